@@ -13,7 +13,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from pl_shadowgrouping.tabulation import hamiltonian_table
+from pl_shadowgrouping.paulis.sums import hamiltonian_table
 
 FOLDERS = {
     "H2": "H2_6-31G_8qubits",

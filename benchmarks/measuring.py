@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping import tabulation
+from pl_shadowgrouping.paulis import sums
 from pl_shadowgrouping.planning import capped, cover, planner
 
 
@@ -57,7 +57,7 @@ def sampled_energies(problem, shots, runs, **options):
 def forget_plans():
     """Empty the library's caches, so that the next plan is timed from scratch."""
     planner._cache.clear()
-    for cached in (tabulation._tabulate, cover.smallest_cover, capped._families):
+    for cached in (sums._tabulate, cover.smallest_cover, capped._families):
         cached.cache_clear()
 
 

@@ -7,8 +7,8 @@ import pennylane as qml
 from scipy.optimize import brentq
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.bits import pack
 from pl_shadowgrouping.readout.outcomes import Outcomes
+from pl_shadowgrouping.support.bits import pack
 
 from . import schemes
 from .bench import table
@@ -87,7 +87,7 @@ def noisy_moments(problem, plan, rate):
     noise = qml.NoiseModel(
         {qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.QubitChannel(kraus, op.wires)}
     )
-    (energy, state), scheme = problem.ground, plan._scheme
+    (energy, state), scheme = problem.ground, plan._estimator
     bits = pack(np.array(list(itertools.product((0, 1), repeat=problem.qubits))))
     mean, variance = problem.table.offset, 0.0
     for index, tape in enumerate(plan.tapes([])):

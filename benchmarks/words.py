@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from pl_shadowgrouping.paulis import to_words
-from pl_shadowgrouping.planning.families import Terms
+from pl_shadowgrouping.paulis.table import to_words
+from pl_shadowgrouping.planning.families import Compatibility
 
 
 def arrays(problem):
@@ -14,7 +14,7 @@ def arrays(problem):
 
 def grow(problem, order):
     """Return the terms that fit qubit-wise when taken in this order."""
-    return Terms(problem.table, full=False).grow(order)
+    return Compatibility(problem.table, full=False).grow(order)
 
 
 def count_words(codes, shots=None):

@@ -1,9 +1,9 @@
 """ShadowGrouping for PennyLane: energies from few shots and few circuits, with error bars."""
 
-from .checks import ShadowGroupingWarning
 from .estimators import estimate, estimate_gradient
 from .plan import Plan, make_plan
 from .statistics.estimate import Estimate
+from .support.checks import ShadowGroupingWarning
 from .transform import shadow_grouping
 
 __all__ = [

@@ -7,14 +7,14 @@ from typing import Any
 
 import pennylane as qml
 
-from .checks import check_count, check_precision
-from .estimation.forms import Form, value_form
-from .estimation.rounds import measure_in_rounds
-from .estimation.sampling import Sampler, measure_once
-from .estimation.shift_rule import gradient_form
-from .execution.measurement import check_eager
-from .execution.qnode import merged_request, with_request
 from .statistics.estimate import Estimate
+from .support.checks import check_count, check_precision
+from .workflow.forms import Form, value_form
+from .workflow.measurement import check_eager
+from .workflow.qnode import merged_request, with_request
+from .workflow.rounds import measure_in_rounds
+from .workflow.sampling import Sampler, measure_once
+from .workflow.shift_rule import gradient_form
 
 DEFAULT_MAX_SHOTS = 10**8
 
@@ -27,9 +27,13 @@ class Estimator:
     """
 
     def __init__(
-        self, qnode: qml.QNode, make_form: Callable[[qml.QNode, Any, Any], Form],
-        precision: float | None, max_shots: int | None, options: Mapping[str, Any],
-    ) -> None:  # fmt: skip
+        self,
+        qnode: qml.QNode,
+        make_form: Callable[[qml.QNode, Any, Any], Form],
+        precision: float | None,
+        max_shots: int | None,
+        options: Mapping[str, Any],
+    ) -> None:
         if not isinstance(qnode, qml.QNode):
             raise TypeError(
                 f"qnode={qnode!r:.60} is not a QNode. Pass one that returns qml.expval."
@@ -110,9 +114,13 @@ def estimate(
 
 
 def estimate_gradient(
-    qnode: qml.QNode, *, argnums: int | Sequence[int] | None = None, precision: float | None = None,
-    max_shots: int | None = None, **options: Any,
-) -> Estimator:  # fmt: skip
+    qnode: qml.QNode,
+    *,
+    argnums: int | Sequence[int] | None = None,
+    precision: float | None = None,
+    max_shots: int | None = None,
+    **options: Any,
+) -> Estimator:
     """Return a function that measures an energy's gradient by the shift rule, with error bars.
 
     Each shifted circuit takes the QNode's shots. The value and both errors are NumPy arrays shaped

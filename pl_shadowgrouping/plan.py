@@ -9,22 +9,22 @@ from typing import Any
 
 import pennylane as qml
 
-from . import storage
-from .checks import check_choice, check_confidence, check_count, check_precision
-from .paulis import digest
-from .planning.budget import scheme_for_precision
-from .planning.extension import extend_scheme
+from .paulis.states import State
+from .paulis.sums import hamiltonian_table
+from .paulis.table import digest
+from .planning import storage
+from .planning.budget import estimator_for_precision
+from .planning.extension import extend_estimator
 from .planning.options import Options
-from .planning.planner import plan_scheme, warn_if_biased
+from .planning.planner import plan_estimator, warn_if_biased
 from .readout.circuits import counts_tapes
 from .readout.outcomes import Outcomes
 from .readout.settings import Setting
-from .states import State
 from .statistics.estimate import Estimate, summarise
+from .statistics.linear import LinearEstimator
 from .statistics.prior_bounds import best_bound, paper_bound
 from .statistics.run import Run, warn_if_lost
-from .statistics.scheme import Scheme
-from .tabulation import hamiltonian_table
+from .support.checks import check_choice, check_confidence, check_count, check_precision
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,13 +34,13 @@ class Plan:
     Plans are immutable, and equal if they measure the same Hamiltonian in the same way.
     """
 
-    _scheme: Scheme
+    _estimator: LinearEstimator
     _options: Options
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
         """The Hamiltonian's wires, sorted. Letters and bits come in this order."""
-        return self._scheme.table.wires
+        return self._estimator.table.wires
 
     @cached_property
     def settings(self) -> tuple[str, ...]:
@@ -48,12 +48,12 @@ class Plan:
 
         An entangling circuit is named by commuting words that generate all it measures: "XX,ZZ".
         """
-        return tuple(setting.label for setting in self._scheme.settings)
+        return tuple(setting.label for setting in self._estimator.settings)
 
     @cached_property
     def shots(self) -> tuple[int, ...]:
         """The shots of each setting."""
-        return tuple(self._scheme.shots.tolist())
+        return tuple(self._estimator.shots.tolist())
 
     @property
     def total_shots(self) -> int:
@@ -62,12 +62,12 @@ class Plan:
     @property
     def two_qubit_gates(self) -> tuple[int, ...]:
         """The number of CNOTs in each setting's readout."""
-        return tuple(setting.two_qubit_gates for setting in self._scheme.settings)
+        return tuple(setting.two_qubit_gates for setting in self._estimator.settings)
 
     @property
     def max_bias(self) -> float:
         """Σ |h_i| over the terms that no setting measures. Every bound includes it."""
-        return self._scheme.bias
+        return self._estimator.bias
 
     def error_bound(self, confidence: float | None = None, method: str = "best") -> float:
         """Bound |Ê − E| for every state, before any shot.
@@ -78,11 +78,11 @@ class Plan:
         """
         check_choice("method", method, ("best", "paper"))
         bound = best_bound if method == "best" else paper_bound
-        return bound(self._scheme, 1 - self._confidence(confidence))
+        return bound(self._estimator, 1 - self._confidence(confidence))
 
     def rmse(self, state: Any) -> float:
         """Return the exact √(variance + bias²), for a vector or density matrix over `wires`."""
-        return self._scheme.rmse(State(state, len(self.wires)))
+        return self._estimator.rmse(State(state, len(self.wires)))
 
     def tapes(self, operations: Iterable[Any]) -> list[qml.tape.QuantumScript]:
         """Return one plain tape for each setting: the operations, the readout and `qml.counts`."""
@@ -93,7 +93,7 @@ class Plan:
                     f"operations holds {operation!r:.60}. Pass the gates that prepare the state, "
                     "as a list or a tape."
                 )
-        return counts_tapes(prepare, self._scheme.settings, self.shots, self.wires)
+        return counts_tapes(prepare, self._estimator.settings, self.shots, self.wires)
 
     def estimate(
         self, counts: Iterable[Mapping[str, int]], confidence: float | None = None
@@ -107,9 +107,9 @@ class Plan:
         >>> plan.estimate([{"00": 3, "10": 1}]).value
         2.5
         """
-        level, scheme = self._confidence(confidence), self._scheme
-        run = Run(scheme, Outcomes.from_counts(counts, scheme.settings, len(self.wires)))
-        warn_if_lost(scheme, run.scheme)
+        level, estimator = self._confidence(confidence), self._estimator
+        run = Run(estimator, Outcomes.from_counts(counts, estimator.settings, len(self.wires)))
+        warn_if_lost(estimator, run.estimator)
         return summarise(run, level)
 
     def extend(self, shots: int, **options: Any) -> "Plan":
@@ -124,11 +124,11 @@ class Plan:
             )
         changed = replace(self._options, **options)
         check_count("shots", self.total_shots + check_count("shots", shots))
-        return _checked(extend_scheme(self._scheme, int(shots), changed), changed)
+        return _checked(extend_estimator(self._estimator, int(shots), changed), changed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON. The file is replaced whole or not at all."""
-        storage.save(self._scheme, self._options, path)
+        storage.save(self._estimator, self._options, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Plan":
@@ -139,7 +139,7 @@ class Plan:
     def from_settings(
         cls, hamiltonian: Any, settings: Iterable[str], shots: int | Iterable[int] = 1
     ) -> "Plan":
-        """Give any scheme's settings the grouped mean estimator and all the bounds.
+        """Give any estimator's settings the grouped mean estimator and all the bounds.
 
         Args:
             hamiltonian: A PennyLane operator.
@@ -167,16 +167,19 @@ class Plan:
         if len(table) and not merged:
             raise ValueError(f"settings={labels!r:.60} have no shots. Give at least one a shot.")
         commutation = "full" if any(setting.gates for setting in merged) else "qubitwise"
-        return cls(Scheme.build(table, merged), Options(max_circuits=None, commutation=commutation))
+        return cls(
+            LinearEstimator.build(table, merged),
+            Options(max_circuits=None, commutation=commutation),
+        )
 
     def _confidence(self, confidence: float | None) -> float:
         return self._options.confidence if confidence is None else check_confidence(confidence)
 
     @cached_property
     def _key(self) -> bytes:
-        scheme = self._scheme
-        gates = [setting.gates for setting in scheme.settings]
-        return digest(scheme.table.key, self.settings, gates, self.shots, scheme.tuned_shares)
+        estimator = self._estimator
+        gates = [setting.gates for setting in estimator.settings]
+        return digest(estimator.table.key, self.settings, gates, self.shots, estimator.tuned_shares)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self._key == other._key
@@ -187,7 +190,7 @@ class Plan:
     def __repr__(self) -> str:
         fields = [
             f"wires={len(self.wires)}",
-            f"terms={len(self._scheme.table)}",
+            f"terms={len(self._estimator.table)}",
             f"circuits={len(self.shots)}",
             f"total_shots={self.total_shots:_}",
         ]
@@ -221,12 +224,12 @@ def make_plan(
         raise ValueError(f"shots={shots!r} and precision={precision!r}: pass exactly one of them.")
     table = hamiltonian_table(hamiltonian)
     if shots is None:
-        return _checked(scheme_for_precision(table, check_precision(precision), parsed), parsed)
-    return _checked(plan_scheme(table, check_count("shots", shots), parsed), parsed)
+        return _checked(estimator_for_precision(table, check_precision(precision), parsed), parsed)
+    return _checked(plan_estimator(table, check_count("shots", shots), parsed), parsed)
 
 
-def _checked(scheme: Scheme, options: Options) -> Plan:
+def _checked(estimator: LinearEstimator, options: Options) -> Plan:
     if not options.truncate:
-        warn_if_biased(scheme, options, scheme.bias)
+        warn_if_biased(estimator, options, estimator.bias)
     # The shares hold all that the plan needs of a reference, which may be large.
-    return Plan(scheme, replace(options, reference=None))
+    return Plan(estimator, replace(options, reference=None))

@@ -7,9 +7,9 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
-from .execution.bare import split_tape
-from .execution.qnode import merged_request, with_request
-from .execution.request import Request
+from .workflow.bare import split_tape
+from .workflow.qnode import merged_request, with_request
+from .workflow.request import Request
 
 
 class _ShadowGrouping(Transform):

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.bits import unpack
-from pl_shadowgrouping.paulis import pack_codes, to_codes
+from pl_shadowgrouping.paulis.table import pack_codes, to_codes
 from pl_shadowgrouping.readout.circuits import readout_gates
 from pl_shadowgrouping.readout.settings import Setting
+from pl_shadowgrouping.support.bits import unpack
 
 from .helpers import X, Y, Z
 

@@ -17,10 +17,22 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
-    "bits", "checks", "runtime", "paulis", "states", "operators", "tabulation", "readout",
-    "statistics", "planning", "storage", "plan", "execution", "estimation", "transform",
-    "estimators", "__init__",
-]  # fmt: skip
+    "support",
+    "paulis",
+    "readout",
+    "statistics",
+    "planning",
+    "drawing",
+    "plan",
+    "circuits",
+    "backends",
+    "gradients",
+    "workflow",
+    "transform",
+    "estimators",
+    "calibration",
+    "__init__",
+]
 
 
 @pytest.mark.parametrize(

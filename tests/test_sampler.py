@@ -8,8 +8,8 @@ from scipy import stats
 
 import pl_shadowgrouping as sg
 from benchmarks.measuring import haar_state, outcome_probabilities
+from pl_shadowgrouping.backends.sampler import sample
 from pl_shadowgrouping.readout.outcomes import Outcomes
-from pl_shadowgrouping.readout.sampler import sample
 
 from .helpers import PARAMS, X, Z, operator, qnode, random_terms
 
@@ -25,7 +25,7 @@ def test_outcomes_are_multinomial(commutation, shots, repeats):
     state = haar_state(4).reshape(8, 2)
     expected = shots * np.array(outcome_probabilities(plan, state @ state.conj().T))
     little_endian = state.reshape(2, 2, 2, 2).transpose().ravel()
-    settings, counts = plan._scheme.settings, np.zeros((repeats, *expected.shape))
+    settings, counts = plan._estimator.settings, np.zeros((repeats, *expected.shape))
     for seed in range(repeats):
         parts = sample(
             little_endian,

@@ -10,10 +10,10 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from pl_shadowgrouping.paulis import to_words
+from pl_shadowgrouping.backends.sampler import sample
+from pl_shadowgrouping.paulis.table import to_words
 from pl_shadowgrouping.planning.allocation import membership
 from pl_shadowgrouping.readout.outcomes import Outcomes
-from pl_shadowgrouping.readout.sampler import sample
 from pl_shadowgrouping.readout.settings import Setting
 
 from ..words import arrays, count_words, grow

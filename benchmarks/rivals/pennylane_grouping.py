@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
+from pl_shadowgrouping.paulis.states import State
 from pl_shadowgrouping.planning.allocation import round_shots, scale_to
 from pl_shadowgrouping.readout.settings import Incidence, Setting, run_starts
-from pl_shadowgrouping.states import State
-from pl_shadowgrouping.statistics.scheme import Scheme
+from pl_shadowgrouping.statistics.linear import LinearEstimator
 
 from ..measuring import seconds
 
@@ -37,4 +37,4 @@ def rmse(problem, shots, state, weighted):
     terms = np.concatenate(groups)
     starts = run_starts(map(len, groups))
     own_terms = Incidence(starts, terms, (table.x | table.z)[terms], np.ones(len(terms), np.int8))
-    return Scheme(table, settings, counts, own_terms).rmse(State(state, problem.qubits))
+    return LinearEstimator(table, settings, counts, own_terms).rmse(State(state, problem.qubits))

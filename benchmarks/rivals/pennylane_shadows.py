@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pl_shadowgrouping.bits import count_ones
-from pl_shadowgrouping.states import State
+from pl_shadowgrouping.paulis.states import State
+from pl_shadowgrouping.support.bits import count_ones
 
 
 def rmse(problem, shots, state):

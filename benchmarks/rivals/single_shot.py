@@ -5,7 +5,7 @@ Every shot gives ±Σ|h_i|, so its variance follows from the energy alone.
 
 import numpy as np
 
-from pl_shadowgrouping.states import State
+from pl_shadowgrouping.paulis.states import State
 
 
 def rmse(problem, shots, state):

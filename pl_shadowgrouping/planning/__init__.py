@@ -1,1 +1,1 @@
-"""Choosing the settings, their shots and the weights of the estimator."""
+"""Which circuits? The settings, their shots and the weights of the estimator."""

@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from ..bits import Array, inlined, kernel
-from ..paulis import digest
-from ..runtime import progress_bar
-from .families import Terms, scan
+from ..paulis.table import digest
+from ..support.bits import Array, inlined, kernel
+from ..support.runtime import progress_bar
+from .families import Compatibility, scan
 
 Weight = str | Callable[[Array, Array], Array]
 
@@ -23,7 +23,7 @@ def max_steps(terms: int) -> int:
     return min(MAX_STEPS, MAX_WORK // terms)
 
 
-def weight_key(weight: Weight, terms: Terms) -> Hashable:
+def weight_key(weight: Weight, terms: Compatibility) -> Hashable:
     """Identify a weight for a cache. A function may close over something that has since changed."""
     if not callable(weight):
         return weight
@@ -42,7 +42,7 @@ def check_size(steps: int, terms: int, unit: int) -> None:
 
 
 def run(
-    terms: Terms, weight: Weight, steps: int, hits: Array, unit: int = 1
+    terms: Compatibility, weight: Weight, steps: int, hits: Array, unit: int = 1
 ) -> tuple[list[Array], Array]:
     """Continue from `hits` for some steps of `unit` shots; return distinct families and steps."""
     families: list[Array] = []
@@ -58,7 +58,7 @@ def run(
     return families, np.array(list(counts.values()), np.int64)
 
 
-def steps_to_cover(terms: Terms, weight: Weight, unit: int) -> int | None:
+def steps_to_cover(terms: Compatibility, weight: Weight, unit: int) -> int | None:
     """Return the step at which every term has been hit, if that comes within twice the terms."""
     missing, done = np.ones(len(terms), bool), 0
     for _, starts, members in _chunks(terms, weight, 2 * len(terms), np.zeros(len(terms)), unit):
@@ -70,7 +70,7 @@ def steps_to_cover(terms: Terms, weight: Weight, unit: int) -> int | None:
 
 
 def _chunks(
-    terms: Terms, weight: Weight, steps: int, hits: Array, unit: int
+    terms: Compatibility, weight: Weight, steps: int, hits: Array, unit: int
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield consecutive steps as a label for each family, its start and its members."""
     # Ties between weights go to the larger coefficient, then to the earlier word.
@@ -82,7 +82,7 @@ def _chunks(
     if callable(weight):
         for _ in range(steps):
             order = np.argsort(-_user_weights(weight, sizes, hits), kind="stable")
-            family = Terms(table, terms.full).grow(order)
+            family = Compatibility(table, terms.full).grow(order)
             hits[family] += unit
             yield tags[family].sum(keepdims=True), np.array([0, len(family)]), rank[family]
         return
@@ -92,9 +92,18 @@ def _chunks(
     per_call = max(1, _WORK_PER_CALL // len(terms))
     for done in range(0, steps, per_call):
         labels, starts, members = _advance(
-            table.x, table.z, terms.full, sizes / sizes[0], bernstein, tags, unit,
-            min(per_call, steps - done), hits, weights, order,
-        )  # fmt: skip
+            table.x,
+            table.z,
+            terms.full,
+            sizes / sizes[0],
+            bernstein,
+            tags,
+            unit,
+            min(per_call, steps - done),
+            hits,
+            weights,
+            order,
+        )
         yield labels, starts, rank[members]
 
 
@@ -144,9 +153,18 @@ def _precedes(weights: Array, left: int, right: int) -> bool:
 
 @kernel
 def _advance(
-    x: Array, z: Array, full: bool, sizes: Array, bernstein: bool, tags: Array, unit: int,
-    steps: int, hits: Array, weights: Array, order: Array,
-) -> tuple[Array, Array, Array]:  # fmt: skip
+    x: Array,
+    z: Array,
+    full: bool,
+    sizes: Array,
+    bernstein: bool,
+    tags: Array,
+    unit: int,
+    steps: int,
+    hits: Array,
+    weights: Array,
+    order: Array,
+) -> tuple[Array, Array, Array]:
     """Take steps, updating `hits`, `weights` and `order`."""
     labels, starts = np.zeros(steps, np.uint64), np.zeros(steps + 1, np.int64)
     members = np.empty(steps * len(order), np.int32)

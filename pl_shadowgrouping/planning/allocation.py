@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..bits import Array
 from ..readout.settings import run_starts
+from ..support.bits import Array
 
 
 def membership(families: Sequence[Array], terms: int) -> sparse.csr_array:
@@ -28,9 +28,13 @@ def scale_to(budget: float, wanted: Array, floors: Array) -> Array:
 
 
 def balance(
-    marginals: Callable[[Array], Array], shots: Array, floors: Array, budget: int, steps: int,
+    marginals: Callable[[Array], Array],
+    shots: Array,
+    floors: Array,
+    budget: int,
+    steps: int,
     power: float,
-) -> Array:  # fmt: skip
+) -> Array:
     """Minimise a convex cost by multiplicative updates, until all marginal gains are equal."""
     shots = scale_to(budget, shots, floors)
     for _ in range(steps):

@@ -3,35 +3,37 @@
 import itertools
 import math
 
-from ..checks import MAX_SHOTS
-from ..paulis import PauliTable
+from ..paulis.table import PauliTable
+from ..statistics.linear import LinearEstimator
 from ..statistics.prior_bounds import best_bound
-from ..statistics.scheme import Scheme
+from ..support.checks import MAX_SHOTS
 from . import algorithm1
 from .options import Options
-from .planner import plan_scheme
+from .planner import plan_estimator
 
 _TOLERANCE = 1.02
 _FIRST_GUESS = 8  # shots for each term
 _EXTRAPOLATIONS = 6  # before bisection takes over
 
 
-def scheme_for_precision(table: PauliTable, precision: float, options: Options) -> Scheme:
+def estimator_for_precision(
+    table: PauliTable, precision: float, options: Options
+) -> LinearEstimator:
     """Close in on the budget from both sides, guided by the bound's fall as 1/√N."""
     unit = options.shot_unit
     if not len(table):
-        return plan_scheme(table, unit, options)
+        return plan_estimator(table, unit, options)
     limit = MAX_SHOTS // unit
     if options.max_circuits is None:
         limit = min(limit, algorithm1.max_steps(len(table)))
     too_few, enough, units = 0, limit + 1, min(_FIRST_GUESS * len(table), limit)
     for step in itertools.count():
-        scheme = plan_scheme(table, units * unit, options)
-        bound = best_bound(scheme, 1 - options.confidence)
+        estimator = plan_estimator(table, units * unit, options)
+        bound = best_bound(estimator, 1 - options.confidence)
         guess = units * min(bound / precision, 1e100) ** 2
         if bound <= precision:
-            enough, best, guess = units, scheme, guess / 1.015
-        elif units == limit or (guess > 2 * limit and not scheme.bias):
+            enough, best, guess = units, estimator, guess / 1.015
+        elif units == limit or (guess > 2 * limit and not estimator.bias):
             raise _out_of_reach(precision, options, limit * unit)
         else:
             too_few, guess = units, guess * 1.005

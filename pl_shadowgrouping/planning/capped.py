@@ -5,12 +5,12 @@ import threading
 import numpy as np
 from cachetools import LRUCache, cached
 
-from ..bits import Array
+from ..support.bits import Array
 from . import algorithm1
 from .algorithm1 import Weight
 from .cover import smallest_cover
-from .families import Terms
-from .selection import Selection
+from .families import Compatibility
+from .selection import CoverSearch
 
 _AUTO_RATIO = 1.45  # circuits, in units of the smallest cover found
 # From this many shots a circuit on, rounding no longer affects which families are best.
@@ -18,13 +18,13 @@ _AMPLE_SHOTS = 128
 _PILOT_STEPS = 8  # for each circuit
 
 
-def circuit_cap(terms: Terms, max_circuits: int | str | None) -> int:
+def circuit_cap(terms: Compatibility, max_circuits: int | str | None) -> int:
     if isinstance(max_circuits, int):
         return max_circuits
     return round(_AUTO_RATIO * len(smallest_cover(terms)))
 
 
-def select(terms: Terms, weight: Weight, budget: int, cap: int) -> Selection:
+def select(terms: Compatibility, weight: Weight, budget: int, cap: int) -> CoverSearch:
     """Return covering families with their shots. Budget and cap must allow the smallest cover."""
     cap = min(cap, budget, 2 * len(terms))
     families = _families(terms, weight, min(budget, _AMPLE_SHOTS * cap), cap)
@@ -32,8 +32,8 @@ def select(terms: Terms, weight: Weight, budget: int, cap: int) -> Selection:
 
 
 def select_more(
-    terms: Terms, families: list[Array], paid: Array, budget: int, cap: int
-) -> Selection:
+    terms: Compatibility, families: list[Array], paid: Array, budget: int, cap: int
+) -> CoverSearch:
     """Go on from covering families, the first of which keep the shots that were `paid`."""
     selection = _selection(terms, families, budget, paid)
     selection.improve(cap)
@@ -43,21 +43,21 @@ def select_more(
 
 
 def _selection(
-    terms: Terms, families: list[Array], budget: int, paid: Array | None = None
-) -> Selection:
+    terms: Compatibility, families: list[Array], budget: int, paid: Array | None = None
+) -> CoverSearch:
     # The marginal gain of Σ h²/N² is the square of the paper's weight. Algorithm 1 evens out the
     # largest weight of each setting, and the paper's Σ |h|/√N would even out their sum, which
     # overfeeds large families; see docs/architecture.md.
     sizes = np.abs(terms.table.coeffs)
-    return Selection(terms, families, budget, (sizes / sizes.max()) ** 2, 2, paid)
+    return CoverSearch(terms, families, budget, (sizes / sizes.max()) ** 2, 2, paid)
 
 
-def _key(terms: Terms, weight: Weight, budget: int, cap: int) -> tuple:
+def _key(terms: Compatibility, weight: Weight, budget: int, cap: int) -> tuple:
     return terms.table.key, terms.full, algorithm1.weight_key(weight, terms), budget, cap
 
 
 @cached(LRUCache(maxsize=8), key=_key, lock=threading.Lock())
-def _families(terms: Terms, weight: Weight, budget: int, cap: int) -> list[Array]:
+def _families(terms: Compatibility, weight: Weight, budget: int, cap: int) -> list[Array]:
     cover = smallest_cover(terms)
     selection = _selection(terms, cover, budget)
     if weight == "bernstein":

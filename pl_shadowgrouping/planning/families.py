@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..bits import Array, inlined, kernel, popcount
-from ..paulis import PauliTable
+from ..paulis.table import PauliTable
 from ..readout.settings import Setting
-from ..runtime import progress_bar
+from ..support.bits import Array, inlined, kernel, popcount
+from ..support.runtime import progress_bar
 
 MAX_TERMS = 200_000  # planning time grows with the square
 
 
 @dataclass(frozen=True)
-class Terms:
+class Compatibility:
     """The terms to measure, and whether families commute in full or qubit-wise."""
 
     table: PauliTable
@@ -33,8 +33,8 @@ class Terms:
     def __len__(self) -> int:
         return len(self.table)
 
-    def select(self, kept: Array) -> "Terms":
-        return Terms(self.table.select(kept), self.full)
+    def select(self, kept: Array) -> "Compatibility":
+        return Compatibility(self.table.select(kept), self.full)
 
     def grow(self, order: Array) -> Array:
         """Return the family that admits each term in turn if it fits those before it."""

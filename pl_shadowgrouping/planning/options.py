@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ..checks import check_choice, check_confidence, check_count
+from ..support.checks import check_choice, check_confidence, check_count
 from .algorithm1 import Weight
 
 

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ..bits import Array
-from ..runtime import progress_bar
+from ..support.bits import Array
+from ..support.runtime import progress_bar
 from .allocation import balance, membership
-from .families import Terms
+from .families import Compatibility
 
 _ALLOCATION_STEPS = 30
 _ROUNDS = 4
@@ -18,16 +18,21 @@ _NOISE = 0.7  # of the logarithm of a weight, in the tries after the first
 _WORTH_A_CIRCUIT = 4e-3  # of the cost, divided by the number of circuits
 
 
-class Selection:
+class CoverSearch:
     """Families that cover every term, with fractional shots.
 
     The first families may have been paid for already. They stay, with at least their `paid` shots.
     """
 
     def __init__(
-        self, terms: Terms, families: list[Array], budget: int, stakes: Array, power: int,
+        self,
+        terms: Compatibility,
+        families: list[Array],
+        budget: int,
+        stakes: Array,
+        power: int,
         paid: Array | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.terms, self.families, self.budget = terms, list(families), budget
         self._stakes, self._power = np.maximum(stakes / stakes.max(), 1e-100), power
         self._paid = np.empty(0) if paid is None else paid

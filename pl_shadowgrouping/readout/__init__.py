@@ -1,1 +1,1 @@
-"""From Pauli words to circuits, and from their outcomes back to Pauli words."""
+"""What does a shot say? Settings, their circuits, and an outcome's value for each term."""

@@ -35,9 +35,11 @@ def readout_gates(setting: Setting, wires: Sequence[Hashable]) -> list[Any]:
 
 
 def counts_tapes(
-    operations: Sequence[Any], settings: Sequence[Setting], shots: Iterable[int],
+    operations: Sequence[Any],
+    settings: Sequence[Setting],
+    shots: Iterable[int],
     wires: Sequence[Hashable],
-) -> list[qml.tape.QuantumScript]:  # fmt: skip
+) -> list[qml.tape.QuantumScript]:
     """Return one tape for each setting, which counts bit strings over the wires."""
     if not settings:
         return []

@@ -9,8 +9,8 @@ A gate is a row (kind, qubit, target), where the target matters for CNOT only.
 
 import numpy as np
 
-from ..bits import Array, inlined, kernel
-from ..paulis import X, Y, Z
+from ..paulis.table import X, Y, Z
+from ..support.bits import Array, inlined, kernel
 
 GATE_NAMES = ("H", "S", "CNOT")
 H, S, CNOT = 0, 1, 2

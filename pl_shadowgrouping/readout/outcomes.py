@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bits import Array, kernel, pack, popcount
-from ..checks import MAX_SHOTS
+from ..support.bits import Array, kernel, pack, popcount
+from ..support.checks import MAX_SHOTS
 from .settings import Incidence, Setting
 
 

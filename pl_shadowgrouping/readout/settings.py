@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..bits import Array, kernel, pack, popcount
-from ..paulis import LETTERS, Z, pack_codes, to_codes, to_words, unpack_codes
-from ..runtime import progress_bar
+from ..paulis.table import LETTERS, Z, pack_codes, to_codes, to_words, unpack_codes
+from ..support.bits import Array, kernel, pack, popcount
+from ..support.runtime import progress_bar
 from . import clifford
 
 

@@ -1,1 +1,1 @@
-"""The estimator and its error bounds. The proofs are in docs/guarantees.md."""
+"""How sure are we? The linear estimator and its bounds; docs/guarantees.md has the proofs."""

@@ -25,8 +25,8 @@ _MULTIPLIERS = (0.25, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 
 def fixed_bound(runs: WeightedRuns, delta: float) -> float:
     """Bound the error of Σ w Ê over independent runs whose weights w were fixed in advance."""
-    widths = np.concatenate([np.empty(0), *(abs(w) * run.scheme.widths for w, run in runs)])
-    shots = np.concatenate([np.empty(0), *(run.scheme.shots for _, run in runs)])
+    widths = np.concatenate([np.empty(0), *(abs(w) * run.estimator.widths for w, run in runs)])
+    shots = np.concatenate([np.empty(0), *(run.estimator.shots for _, run in runs)])
     prior = hoeffding(widths, shots, delta)
     thetas = _grid(runs, widths.max(initial=0), prior, delta) if prior else []
     if not thetas:
@@ -45,13 +45,13 @@ def pooled(rounds: Rounds) -> WeightedRuns:
 def anytime_bound(rounds: Rounds, delta: float) -> float:
     """Bound the error of the `pooled` estimate, after all rounds at once and so under any stopping.
 
-    Each round's stake θ, and its schemes, may depend on earlier rounds.
+    Each round's stake θ, and its estimators, may depend on earlier rounds.
     """
     total, runs = sum(theta for theta, _ in rounds), pooled(rounds)
     # Other multiples of the stakes serve a measurement that ends far from its target.
     spare = delta * (1 - _TUNED_SHARE) / len(_MULTIPLIERS)
     bounds = [_deviation(runs, total * multiplier, spare) for multiplier in _MULTIPLIERS]
-    certain = sum(abs(w) * float(run.scheme.shots @ run.scheme.widths) for w, run in runs)
+    certain = sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
     return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, certain) + _bias(runs)
 
 
@@ -62,7 +62,7 @@ def shortfall(rounds: Rounds, delta: float, precision: float) -> float:
 
 
 def _bias(runs: WeightedRuns) -> float:
-    return sum(abs(w) * run.scheme.bias for w, run in runs)
+    return sum(abs(w) * run.estimator.bias for w, run in runs)
 
 
 def _deviation(runs: WeightedRuns, theta: float, delta: float) -> float:

@@ -62,12 +62,12 @@ def weighted_value(runs: WeightedRuns) -> tuple[float, float]:
 
 def cost(runs: Sequence[Run]) -> tuple[int, int]:
     """Return the shots and the circuits behind the runs."""
-    shots = [run.scheme.shots for run in runs]
+    shots = [run.estimator.shots for run in runs]
     return sum(int(n.sum()) for n in shots), sum(int(np.count_nonzero(n)) for n in shots)
 
 
 def summarise(run: Run, confidence: float) -> Estimate:
     value, std_error = weighted_value([(1.0, run)])
     bound = fixed_bound([(1.0, run)], 1 - confidence)
-    offset = run.scheme.table.offset
+    offset = run.estimator.table.offset
     return Estimate(offset + value, std_error, bound, confidence, *cost([run]), run)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..bits import Array
-from .scheme import Scheme
+from ..support.bits import Array
+from .linear import LinearEstimator
 
 
 def alpha(delta: float) -> float:
@@ -25,11 +25,11 @@ def hoeffding(widths: Array, shots: Array, delta: float) -> float:
     return float(np.min(certain + np.sqrt(math.log(2 / delta) / 2 * squares)))
 
 
-def best_bound(scheme: Scheme, delta: float) -> float:
-    return hoeffding(scheme.widths, scheme.shots, delta) + scheme.bias
+def best_bound(estimator: LinearEstimator, delta: float) -> float:
+    return hoeffding(estimator.widths, estimator.shots, delta) + estimator.bias
 
 
-def paper_bound(scheme: Scheme, delta: float) -> float:
+def paper_bound(estimator: LinearEstimator, delta: float) -> float:
     """Theorem 1 with the systematic error: Σ |h_i| min(1, α_δ/√N_i).
 
     Terms with N_i ≥ α_δ² are within the theorem's range of validity. The formula charges |h_i| for
@@ -41,5 +41,5 @@ def paper_bound(scheme: Scheme, delta: float) -> float:
             f"confidence={1 - delta:g} is outside Theorem 1, which needs more than 0.5. "
             "Raise it, or pass method='best'."
         )
-    factors = np.minimum(1, alpha(delta) / np.sqrt(np.maximum(scheme.hits, 1)))
-    return max(float(np.abs(scheme.table.coeffs) @ factors), best_bound(scheme, delta))
+    factors = np.minimum(1, alpha(delta) / np.sqrt(np.maximum(estimator.hits, 1)))
+    return max(float(np.abs(estimator.table.coeffs) @ factors), best_bound(estimator, delta))

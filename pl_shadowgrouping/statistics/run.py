@@ -1,31 +1,31 @@
-"""What one run of a scheme shows: its estimate, its variance and its martingale penalty."""
+"""What one run of a estimator shows: its estimate, its variance and its martingale penalty."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..bits import Array
-from ..checks import warn
-from ..paulis import digest
+from ..paulis.table import digest
 from ..readout.outcomes import Outcomes
 from ..readout.settings import Incidence
-from ..runtime import progress_bar
-from .scheme import Scheme
+from ..support.bits import Array
+from ..support.checks import warn
+from ..support.runtime import progress_bar
+from .linear import LinearEstimator
 
 # A shot's factor 1 + θ(Y − m) must stay positive for every possible outcome.
 MAX_STAKE = 0.9
 
 
 class Run:
-    """The outcomes of one state under one scheme, weighted by the shots that came back."""
+    """The outcomes of one state under one estimator, weighted by the shots that came back."""
 
-    def __init__(self, scheme: Scheme, outcomes: Outcomes) -> None:
+    def __init__(self, estimator: LinearEstimator, outcomes: Outcomes) -> None:
         self.outcomes = outcomes.sorted()
-        self.scheme = scheme.with_shots(outcomes.shots(len(scheme.settings)))
-        self._entry_sums = self.outcomes.entry_sums(scheme.incidence)
+        self.estimator = estimator.with_shots(outcomes.shots(len(estimator.settings)))
+        self._entry_sums = self.outcomes.entry_sums(estimator.incidence)
         # Without the offset, which takes no shots.
-        self.value = float(scheme.table.coeffs @ self.scheme.term_estimates(self._entry_sums))
+        self.value = float(estimator.table.coeffs @ self.estimator.term_estimates(self._entry_sums))
 
     @cached_property
     def variance(self) -> float:
@@ -34,10 +34,10 @@ class Run:
         Each term is centred on its mean over all settings, with Bessel's correction, so a setting
         with one shot still contributes. A term seen once is centred on 0, which errs upwards.
         """
-        scheme, incidence = self.scheme, self.scheme.incidence
-        hits = np.maximum(scheme.hits, 1)
-        means = np.where(hits > 1, scheme.sum_by_term(self._entry_sums) / hits, 0)
-        weights = scheme.shot_weights * np.sqrt(hits / np.maximum(hits - 1, 1))[incidence.terms]
+        estimator, incidence = self.estimator, self.estimator.incidence
+        hits = np.maximum(estimator.hits, 1)
+        means = np.where(hits > 1, estimator.sum_by_term(self._entry_sums) / hits, 0)
+        weights = estimator.shot_weights * np.sqrt(hits / np.maximum(hits - 1, 1))[incidence.terms]
         centres = incidence.sum_by_setting(weights * means[incidence.terms])
         deviations = self.outcomes.values(incidence, weights) - centres[self.outcomes.settings]
         return float(self.outcomes.counts @ deviations**2)
@@ -45,13 +45,13 @@ class Run:
     def tally(self, x: Array, z: Array) -> tuple[Array, Array]:
         """For any Pauli words, return the sum of their values and the shots that measured them."""
         sums, hits = np.zeros(len(x)), np.zeros(len(x))
-        starts = np.searchsorted(self.outcomes.settings, range(len(self.scheme.settings) + 1))
-        settings = progress_bar("Reading the reference", self.scheme.settings)
+        starts = np.searchsorted(self.outcomes.settings, range(len(self.estimator.settings) + 1))
+        settings = progress_bar("Reading the reference", self.estimator.settings)
         for index, setting in enumerate(settings):
             incidence = Incidence.build([setting], x, z)
             rows = self.outcomes.select(slice(starts[index], starts[index + 1]))
             sums[incidence.terms] += replace(rows, settings=0 * rows.settings).entry_sums(incidence)
-            hits[incidence.terms] += self.scheme.shots[index]
+            hits[incidence.terms] += self.estimator.shots[index]
         return sums, hits
 
     def penalty(self, theta: float) -> float:
@@ -63,28 +63,28 @@ class Run:
 
     def least_penalty(self, theta: float) -> float:
         """The part of the penalty that outcomes do not affect: that of shots too wide to stake."""
-        reach = abs(theta) * self.scheme.widths
+        reach = abs(theta) * self.estimator.widths
         per_shot = np.where(reach > MAX_STAKE, np.minimum(reach**2 / 8, reach), 0)
-        return float(self.scheme.shots @ per_shot)
+        return float(self.estimator.shots @ per_shot)
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array, Array]:
         """Each shot's value less a prediction from earlier shots, with its count and its width."""
-        scheme, incidence, outcomes = self.scheme, self.scheme.incidence, self.outcomes
-        values = outcomes.values(incidence, scheme.shot_weights)
-        sums, seen = np.zeros(len(scheme.table)), np.zeros(len(scheme.table))
+        estimator, incidence, outcomes = self.estimator, self.estimator.incidence, self.outcomes
+        values = outcomes.values(incidence, estimator.shot_weights)
+        sums, seen = np.zeros(len(estimator.table)), np.zeros(len(estimator.table))
         residuals, counts, settings = [np.empty(0)], [np.empty(0)], [np.empty(0, int)]
         for rows, block in _shuffled_blocks(outcomes):
             means = (sums / (seen + 0.5))[incidence.terms]
             predicted = np.clip(
-                incidence.sum_by_setting(scheme.shot_weights * means), *scheme.ranges
+                incidence.sum_by_setting(estimator.shot_weights * means), *estimator.ranges
             )
             residuals.append(values[rows] - predicted[block.settings])
             counts.append(block.counts)
             settings.append(block.settings)
-            sums += scheme.sum_by_term(block.entry_sums(incidence))
-            seen += scheme.sum_by_term(block.shots(len(scheme.settings))[incidence.owners])
-        widths = scheme.widths[np.concatenate(settings)]
+            sums += estimator.sum_by_term(block.entry_sums(incidence))
+            seen += estimator.sum_by_term(block.shots(len(estimator.settings))[incidence.owners])
+        widths = estimator.widths[np.concatenate(settings)]
         return np.concatenate(residuals), np.concatenate(counts), widths
 
 
@@ -102,7 +102,7 @@ def _shuffled_blocks(outcomes: Outcomes) -> list[tuple[Array, Outcomes]]:
     return blocks[::-1]
 
 
-def warn_if_lost(planned: Scheme, returned: Scheme) -> None:
+def warn_if_lost(planned: LinearEstimator, returned: LinearEstimator) -> None:
     """Say so if terms went unmeasured because their circuits returned no shots."""
     lost = (returned.hits == 0) & (planned.hits > 0)
     if lost.any():

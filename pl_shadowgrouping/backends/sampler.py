@@ -1,0 +1,168 @@
+"""Real shots of many settings, drawn from one state vector.
+
+The qubits are measured one after another, which halves the vector each time. Shots that agree on
+the bases and the outcomes so far share that work, whichever setting they belong to, and a binomial
+draw splits them at each qubit. One shot thus costs a collapse, and many shots cost one rotation of
+the vector and a multinomial.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+from numba import njit
+
+from ..paulis.table import X, Z, to_codes
+from ..readout import clifford
+from ..readout.outcomes import Outcomes
+from ..readout.settings import Setting
+from ..support.bits import Array, inlined, kernel
+from ..support.runtime import progress_bar, threaded_map
+
+_Result = TypeVar("_Result")
+
+_WORK_PER_CHUNK = 2**22  # in amplitudes visited
+_WORK_PER_OUTCOME = 200
+_FEW_SHOTS = 12  # for which single draws are quicker than a binomial
+
+
+def sample(
+    state: Array,
+    settings: Sequence[Setting],
+    shots: Array,
+    seed: np.random.SeedSequence,
+    reduce: Callable[[Outcomes], _Result],
+) -> Iterator[_Result]:
+    """Yield the reduced outcomes of chunks of settings. Qubit q is bit q of the state's index.
+
+    Qubits past those of the settings are traced out. Each chunk has its own random stream, and
+    the chunks do not depend on the number of threads.
+    """
+    qubits = len(state).bit_length() - 1
+    parts = np.array([state.real, state.imag], np.float64)
+    measured = len(settings[0].label.partition(",")[0])
+    words = to_codes(["Z" * measured if s.gates else s.label for s in settings], measured)
+    bases = np.full((len(settings), qubits), Z, np.uint8)
+    bases[:, qubits - measured :] = words[:, ::-1]
+    chunks = _chunks(bases, np.array([bool(s.gates) for s in settings]), shots)
+
+    def draw(job: tuple[Array, np.random.SeedSequence]) -> _Result:
+        chunk, stream = job
+        first = settings[chunk[0]]
+        rotated = _apply_gates(parts, first.gate_array) if first.gates else parts
+        rows = _descend(rotated, bases[chunk], shots[chunk], np.random.default_rng(stream))
+        owners, bits, counts = rows[:, np.argsort(rows[0], kind="stable")]
+        bits = (bits & (2**measured - 1)).astype(np.uint64)
+        return reduce(Outcomes(chunk[owners], bits[:, None], np.ascontiguousarray(counts)))
+
+    jobs = list(zip(chunks, seed.spawn(len(chunks)), strict=True))
+    yield from progress_bar("Sampling", threaded_map(draw, jobs), total=len(jobs))
+
+
+def _chunks(bases: Array, entangling: Array, shots: Array) -> list[Array]:
+    """Sort the settings so that neighbours share prefixes, and cut them into equal work."""
+    order = np.lexsort(bases.T[::-1])
+    order = order[~entangling[order]]
+    size = 2 ** bases.shape[1]
+    work = np.cumsum(size + _WORK_PER_OUTCOME * np.minimum(shots[order], size))
+    cuts = np.flatnonzero(np.diff(work // max(_WORK_PER_CHUNK, 16 * size))) + 1
+    return [*(np.split(order, cuts) if len(order) else []), *np.argwhere(entangling)]
+
+
+@kernel
+def _apply_gates(state: Array, gates: Array) -> Array:
+    """Apply Clifford gates to rows of real and imaginary parts, up to a factor."""
+    parts = state.copy()
+    real, imag = parts[0], parts[1]
+    for gate in range(len(gates)):
+        kind, bit, target = gates[gate, 0], 1 << gates[gate, 1], 1 << gates[gate, 2]
+        for pair in range(len(real) // 2):
+            low = np.uint64(pair + (pair & -bit))
+            high = low + np.uint64(bit)
+            if kind == clifford.H:
+                real[low], real[high] = real[low] + real[high], real[low] - real[high]
+                imag[low], imag[high] = imag[low] + imag[high], imag[low] - imag[high]
+            elif kind == clifford.S:
+                real[high], imag[high] = -imag[high], real[high]
+            elif high & np.uint64(target):
+                other = high - np.uint64(target)
+                real[high], real[other] = real[other], real[high]
+                imag[high], imag[other] = imag[other], imag[high]
+    return parts
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _rotate(work: Array, source: int, target: int, half: int, basis: int) -> float:
+    """Write the vector with its top qubit in the basis, and return the probability of a 1."""
+    zero, one = 0.0, 0.0
+    start, end, step = np.uint64(source), np.uint64(target), np.uint64(half)
+    if basis == Z:
+        for k in range(step):
+            zero += work[0, start + k] ** 2 + work[1, start + k] ** 2
+            one += work[0, start + step + k] ** 2 + work[1, start + step + k] ** 2
+        return one / (zero + one)
+    # For Y, the upper half is first multiplied by −i.
+    real_row, imag_row, sign = (0, 1, 1.0) if basis == X else (1, 0, -1.0)
+    for k in range(step):
+        a, b = work[0, start + k], work[1, start + k]
+        c, d = work[real_row, start + step + k], sign * work[imag_row, start + step + k]
+        work[0, end + k], work[1, end + k] = a + c, b + d
+        work[0, end + step + k], work[1, end + step + k] = a - c, b - d
+        zero += (a + c) ** 2 + (b + d) ** 2
+        one += (a - c) ** 2 + (b - d) ** 2
+    return one / (zero + one)
+
+
+@inlined
+def _binomial(rng: np.random.Generator, shots: int, probability: float) -> int:
+    if probability <= 0 or probability >= 1:
+        return shots if probability >= 1 else 0
+    if shots > _FEW_SHOTS:
+        return rng.binomial(shots, probability)
+    ones = 0
+    for _ in range(shots):
+        ones += rng.random() < probability
+    return ones
+
+
+@kernel
+def _descend(state: Array, bases: Array, shots: Array, rng: np.random.Generator) -> Array:
+    """Walk the tree of bases and outcomes depth first; return rows of setting, bits and count."""
+    size, depths = state.shape[1], bases.shape[1] + 1
+    work = np.empty((2, 3 * size))
+    work[:, :size] = state
+    # For each depth: the settings and shots that got there, and how many of those next gave a 1.
+    owners = np.empty((depths, len(shots)), np.int64)
+    counts, ones = np.empty_like(owners), np.empty_like(owners)
+    lengths, firsts, lasts, sources, halves, paths, outcomes = np.zeros((7, depths), np.int64)
+    owners[0], counts[0], lengths[0] = np.arange(len(shots)), shots, len(shots)
+    rows, used, depth = np.empty((3, np.minimum(shots, size).sum()), np.int64), 0, 0
+    while depth >= 0:
+        half, outcome = size >> (depth + 1), outcomes[depth]
+        if half == 0:
+            for k in range(lengths[depth]):
+                rows[0, used], rows[1, used] = owners[depth, k], paths[depth]
+                rows[2, used], used = counts[depth, k], used + 1
+        if half == 0 or (outcome == 0 and lasts[depth] == lengths[depth]):
+            depth -= 1
+            continue
+        if outcome == 0:  # turn to the next basis
+            first = last = lasts[depth]
+            basis = bases[owners[depth, first], depth]
+            halves[depth] = sources[depth] if basis == Z else 3 * size - 4 * half
+            probability = _rotate(work, sources[depth], halves[depth], half, basis)
+            while last < lengths[depth] and bases[owners[depth, last], depth] == basis:
+                ones[depth, last] = _binomial(rng, counts[depth, last], probability)
+                last += 1
+            firsts[depth], lasts[depth] = first, last
+        outcomes[depth], length = 1 - outcome, 0
+        for k in range(firsts[depth], lasts[depth]):
+            count = ones[depth, k] if outcome else counts[depth, k] - ones[depth, k]
+            owners[depth + 1, length], counts[depth + 1, length] = owners[depth, k], count
+            length += count > 0
+        if length:
+            depth += 1
+            lengths[depth], lasts[depth] = length, 0
+            sources[depth] = halves[depth - 1] + outcome * half
+            paths[depth] = 2 * paths[depth - 1] + outcome
+    return rows[:, :used]

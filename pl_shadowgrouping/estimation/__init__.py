@@ -1,1 +1,0 @@
-"""Estimates with error bars, for whole QNodes and their gradients."""

@@ -1,1 +1,0 @@
-"""Running plans in PennyLane: the two stages of the transform, and bare tapes."""

@@ -1,0 +1,1 @@
+"""What is measured? Packed words, reading operators, exact moments and symmetries."""

@@ -1,0 +1,63 @@
+"""What a Hamiltonian says about the basis states near its ground state."""
+
+import numpy as np
+
+from ...paulis.table import PauliTable
+from ...support.bits import Array, count_ones, kernel, pack, popcount
+
+_MAX_PATTERNS = 256
+_MAX_DESCENTS = 64
+_DESCENT_WORK = 10**9
+
+
+def signs(z: Array, ones: Array) -> Array:
+    """Return the value of each Z word in a packed basis state."""
+    return 1 - 2 * (count_ones(z & ones) % 2)
+
+
+@kernel
+def odd_sums(rows: Array, masks: Array, values: Array) -> Array:
+    """For each row, add up the values of the masks with which it shares an odd number of bits."""
+    sums = np.zeros(len(rows))
+    for row in range(len(rows)):
+        for k in range(len(masks)):
+            shared = 0
+            for w in range(rows.shape[1]):
+                shared += popcount(rows[row, w] & masks[k, w])
+            sums[row] += values[k] * (shared & 1)
+    return sums
+
+
+def likely_flips(table: PauliTable, ones: Array) -> tuple[Array, Array]:
+    """Return the patterns of bits that H flips most readily, and a probability for each.
+
+    It is the weight of the flipped state in the lower eigenstate of the two that H couples.
+    """
+    values = table.coeffs * signs(table.z, ones)
+    patterns, labels = np.unique(table.x, axis=0, return_inverse=True)
+    couplings = np.zeros(len(patterns), complex)
+    np.add.at(couplings, labels.ravel(), values * 1j ** count_ones(table.x & table.z))
+    coupled = patterns.any(axis=1) & (np.abs(couplings) > 1e-9 * np.abs(values).max())
+    diagonal = ~table.x.any(axis=1)
+    gaps = -2 * odd_sums(patterns[coupled], table.z[diagonal], values[diagonal])
+    probabilities = (1 - gaps / np.hypot(gaps, 2 * np.abs(couplings[coupled]))) / 2
+    likeliest = np.argsort(-probabilities, kind="stable")[:_MAX_PATTERNS]
+    return patterns[coupled][likeliest], probabilities[likeliest]
+
+
+def low_state(table: PauliTable) -> Array:
+    """Return the best packed basis state that steepest descent finds from some random starts."""
+    diagonal = ~table.x.any(axis=1)
+    z, coeffs = table.z[diagonal], table.coeffs[diagonal]
+    single = pack(np.eye(table.qubits, dtype=np.uint8))
+    moves = np.unique(np.concatenate([single, table.x[~diagonal]]), axis=0)
+    work = len(moves) * (len(z) + 1) * table.qubits
+    shape = (np.clip(_DESCENT_WORK // work, 1, _MAX_DESCENTS), table.qubits)
+    states = pack(np.random.default_rng(0).integers(2, size=shape))
+    for ones in states:
+        for _ in range(2 * table.qubits):
+            gains = odd_sums(moves, z, coeffs * signs(z, ones))
+            if gains.max() <= 0:
+                break
+            ones ^= moves[np.argmax(gains)]
+    return min(states, key=lambda ones: coeffs @ signs(z, ones))

@@ -1,0 +1,139 @@
+"""What is known of the state, as a model of the terms' means and covariances."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ...paulis.states import State
+from ...paulis.table import PauliTable, digest
+from ...statistics.estimate import Estimate
+from ...statistics.run import Run
+from ...support.bits import Array, count_ones, pack
+from .basis_states import likely_flips, odd_sums, signs
+
+_FLIP_PROBABILITY = 0.001  # of each single bit
+_SIGNIFICANCE = 3  # standard errors, below which a measured figure counts as 0
+_DENSE_WORK = 10**8  # amplitudes × terms
+_DENSE_HITS = 1000
+
+
+class Reference(ABC):
+    key: bytes  # equal for references of equal content
+    ridge = 0.01  # added to each variance, since the reference is not the state itself
+
+    @abstractmethod
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        """Return the mean of each Pauli word, and the variance of that figure."""
+
+    def is_dense(self, table: PauliTable) -> bool:
+        """Tell whether to correlate terms that flip different qubits, too."""
+        return False
+
+    def covariances(self, table: PauliTable, left: Array, right: Array) -> Array:
+        """Return the covariances of pairs of commuting terms."""
+        means, errors = self.moments(table, table.x, table.z)
+        means = _significant(means, errors)
+        x, z, product_signs = table.products(left, right)
+        products, noise = self.moments(table, x, z)
+        raw = product_signs * products - means[left] * means[right]
+        noise += errors[left] * means[right] ** 2 + errors[right] * means[left] ** 2
+        apart = np.where(x.any(axis=1), _significant(raw, noise), raw)
+        return np.where(left == right, 1 - means[left] ** 2, apart)
+
+
+def _significant(values: Array, variances: Array) -> Array:
+    return np.where(values**2 > _SIGNIFICANCE**2 * variances, values, 0)
+
+
+class BitsReference(Reference):
+    """A packed basis state, in which single bits and the Hamiltonian's patterns flip at random."""
+
+    def __init__(self, ones: Array) -> None:
+        self._ones = ones
+        self.key = digest("bits", ones)
+
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        diagonal, means = ~x.any(axis=1), np.zeros(len(x))
+        z = z[diagonal]
+        patterns, probabilities = likely_flips(table, self._ones)
+        decay = np.exp(odd_sums(z, patterns, np.log(np.maximum(1 - 2 * probabilities, 1e-3))))
+        decay *= (1 - 2 * _FLIP_PROBABILITY) ** count_ones(z)
+        means[diagonal] = signs(z, self._ones) * decay
+        return means, np.zeros(len(x))
+
+
+class StateReference(Reference):
+    """A state vector or a density matrix."""
+
+    def __init__(self, array: Array, qubits: int) -> None:
+        self._state = State(array, qubits, "reference")
+        self.key = digest("state", array)
+
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        return self._state.expectations(x, z), np.zeros(len(x))
+
+    def is_dense(self, table: PauliTable) -> bool:
+        return len(self._state.support) * len(table) <= _DENSE_WORK
+
+
+class EstimateReference(Reference):
+    """The outcomes of an earlier run."""
+
+    ridge = 0.002
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        outcomes = run.outcomes
+        self.key = digest(run.estimator.settings, outcomes.settings, outcomes.bits, outcomes.counts)
+
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        sums, hits = self._run.tally(x, z)
+        # Laplace's rule: a word that always gave +1 may yet give −1.
+        means = sums / (hits + 2)
+        return means, (1 - means**2) / (hits + 1e-3)
+
+    def is_dense(self, table: PauliTable) -> bool:
+        # With fewer hits, the noise in these many small covariances costs more than they gain.
+        return bool((self._run.estimator.hits >= _DENSE_HITS).all())
+
+
+def parse_reference(reference: Any, wires: tuple[Hashable, ...]) -> Reference:
+    """Read the `reference` option for a Hamiltonian on these wires."""
+    if isinstance(reference, Estimate):
+        return EstimateReference(_run_of(reference, wires))
+    qubits = len(wires)
+    remedy = (
+        f"Pass {qubits} bits, one for each of the Hamiltonian's sorted wires, a state vector of "
+        f"2**{qubits} amplitudes, or an earlier Estimate."
+    )
+    try:
+        plain = list(map(int, reference)) if isinstance(reference, str) else reference
+        array = np.asarray(qml.math.unwrap([plain])[0], complex)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"reference={reference!r:.60} is not an array of numbers. {remedy}"
+        ) from None
+    if array.shape == (qubits,):
+        if not np.isin(array, (0, 1)).all():
+            raise ValueError(f"reference={reference!r:.60} is not all zeros and ones. {remedy}")
+        return BitsReference(pack(array.real[None])[0])
+    if array.shape in ((2**qubits,), (2**qubits, 2**qubits)):
+        return StateReference(array, qubits)
+    raise ValueError(f"reference={reference!r:.60} has shape {array.shape}. {remedy}")
+
+
+def _run_of(estimate: Estimate, wires: tuple[Hashable, ...]) -> Run:
+    if estimate._run is None:
+        raise ValueError(
+            f"reference={estimate!r:.60} does not hold the outcomes of one state. Pass the "
+            "Estimate of a single energy, not of a gradient, a batch or a mitigated value."
+        )
+    if estimate._run.estimator.table.wires != wires:
+        raise ValueError(
+            f"reference was measured on wires {list(estimate._run.estimator.table.wires)}, but the "
+            f"Hamiltonian has wires {list(wires)}. Pass an Estimate on the same wires."
+        )
+    return estimate._run

@@ -1,0 +1,73 @@
+"""The least and the greatest value of a shot, Σ_i c_i (−1)^(mask_i·b), over all outcomes b.
+
+Masks that span r dimensions take 2^r patterns of signs, and one Walsh-Hadamard transform lists
+the values. Where r is too large, the terms are cut into blocks of lower rank, largest first.
+Adding the blocks' extremes can only widen the range, so it stays valid.
+"""
+
+import numpy as np
+
+from ..support.bits import Array, kernel, walsh_hadamard
+from ..support.runtime import progress_bar
+from .settings import Incidence
+
+_TOTAL_PATTERNS = 2**25
+_LEAST_RANK, _GREATEST_RANK = 8, 18
+_SETTINGS_PER_CALL = 256
+
+
+def shot_ranges(incidence: Incidence, weights: Array, shots: Array) -> tuple[Array, Array]:
+    """Return each setting's limits, with most effort where they matter most to Σ n_s width²."""
+    importance = shots * incidence.sum_by_setting(np.abs(weights)) ** 2
+    patterns = _TOTAL_PATTERNS * importance / (importance.sum() or 1)
+    ranks = np.clip(np.log2(np.maximum(patterns, 1)), _LEAST_RANK, _GREATEST_RANK).astype(np.int64)
+    order = np.lexsort((-np.abs(weights), incidence.owners))
+    masks, signed = incidence.masks[order], (weights * incidence.signs)[order]
+    low, high = np.zeros(len(shots)), np.zeros(len(shots))
+    for first in progress_bar("Ranges of shots", range(0, len(shots), _SETTINGS_PER_CALL)):
+        part = slice(first, first + _SETTINGS_PER_CALL)
+        _extremes(incidence.starts[first:], masks, signed, ranks[part], low[part], high[part])
+    return low, high
+
+
+@kernel
+def _extremes(
+    starts: Array, masks: Array, weights: Array, ranks: Array, low: Array, high: Array
+) -> None:
+    words = masks.shape[1]
+    basis = np.zeros((_GREATEST_RANK + 1, words), np.uint64)
+    pivot_words, pivot_bits = np.zeros(len(basis), np.int64), np.zeros(len(basis), np.uint64)
+    for setting in range(len(ranks)):
+        waiting = np.arange(starts[setting], starts[setting + 1])
+        remaining = len(waiting)
+        while remaining:
+            table = np.zeros(1 << min(ranks[setting], remaining))
+            rank, deferred = 0, 0
+            for position in range(remaining):
+                entry, coordinates = waiting[position], 0
+                for w in range(words):
+                    basis[rank, w] = masks[entry, w]
+                for k in range(rank):
+                    if basis[rank, pivot_words[k]] & pivot_bits[k]:
+                        coordinates |= 1 << k
+                        for w in range(words):
+                            basis[rank, w] ^= basis[k, w]
+                independent = False
+                for w in range(words):
+                    if basis[rank, w]:
+                        independent, pivot_words[rank] = True, w
+                        pivot_bits[rank] = basis[rank, w] & (~basis[rank, w] + np.uint64(1))
+                if independent and rank == ranks[setting]:
+                    waiting[deferred], deferred = entry, deferred + 1
+                    continue
+                if independent:
+                    coordinates, rank = coordinates | (1 << rank), rank + 1
+                table[coordinates] += weights[entry]
+            values = table[: 1 << rank]
+            walsh_hadamard(values)
+            least, greatest = values[0], values[0]
+            for value in values:
+                least, greatest = min(least, value), max(greatest, value)
+            low[setting] += least
+            high[setting] += greatest
+            remaining = deferred
