@@ -96,7 +96,7 @@ def noisy_moments(problem, plan, rate):
         exact = qml.tape.QuantumScript(operations, [qml.probs(plan.wires)])
         [probabilities] = qml.execute([exact], qml.device("default.mixed", wires=plan.wires))
         every = Outcomes(np.full(len(bits), index), bits, np.ones(len(bits), int))
-        values = every.values(scheme.incidence, scheme.shot_weights)
+        values = scheme.incidence.values(every, scheme.shot_weights)
         mean += plan.shots[index] * probabilities @ values
         variance += plan.shots[index] * probabilities @ (values - probabilities @ values) ** 2
     return mean - energy, variance

@@ -1,15 +1,22 @@
 """ShadowGrouping for PennyLane: energies from few shots and few circuits, with error bars."""
 
-from .estimators import estimate, estimate_gradient
+from .backends.backend import Cost
+from .calibration import calibrate
+from .estimators import dry_run, estimate, estimate_gradient
 from .plan import Plan, make_plan
+from .readout.calibration import Calibration
 from .statistics.estimate import Estimate
 from .support.checks import ShadowGroupingWarning
 from .transform import shadow_grouping
 
 __all__ = [
+    "Calibration",
+    "Cost",
     "Estimate",
     "Plan",
     "ShadowGroupingWarning",
+    "calibrate",
+    "dry_run",
     "estimate",
     "estimate_gradient",
     "make_plan",

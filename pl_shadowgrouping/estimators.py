@@ -1,22 +1,25 @@
-"""`estimate` and `estimate_gradient`."""
+"""`estimate`, `estimate_gradient` and `dry_run`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
+from .backends.backend import Backend, Cost
+from .statistics.empirical_bounds import fixed_bound
 from .statistics.estimate import Estimate
 from .support.checks import check_count, check_precision
-from .workflow.forms import Form, value_form
-from .workflow.measurement import check_eager
-from .workflow.qnode import merged_request, with_request
+from .workflow.combination import Combination, measure
+from .workflow.qnode import for_call, merged_request, real_device, sampling_config
+from .workflow.request import Request
 from .workflow.rounds import measure_in_rounds
-from .workflow.sampling import Sampler, measure_once
-from .workflow.shift_rule import gradient_form
+from .workflow.tracing import as_vector, flatten, gradient_of, value_of
 
 DEFAULT_MAX_SHOTS = 10**8
+_OPEN_BUDGET = 10**9  # stands in for the shots of a QNode until the rounds choose them
 
 
 class Estimator:
@@ -27,22 +30,16 @@ class Estimator:
     """
 
     def __init__(
-        self,
-        qnode: qml.QNode,
-        make_form: Callable[[qml.QNode, Any, Any], Form],
-        precision: float | None,
-        max_shots: int | None,
-        options: Mapping[str, Any],
+        self, qnode: qml.QNode, combine: Callable[..., Combination], options: Mapping[str, Any]
     ) -> None:
-        if not isinstance(qnode, qml.QNode):
-            raise TypeError(
-                f"qnode={qnode!r:.60} is not a QNode. Pass one that returns qml.expval."
-            )
+        _check_qnode(qnode)
         if qnode.compile_pipeline.has_final_transform:
             raise ValueError(
                 f"qnode ends in {qnode.compile_pipeline[-1]}, so it returns no energy. Pass the "
                 "QNode without it, to estimate or to estimate_gradient."
             )
+        options = dict(options)
+        precision, max_shots = options.pop("precision"), options.pop("max_shots")
         request = merged_request(qnode, options, ("precision", "max_shots"))
         if precision is None and max_shots is not None:
             raise ValueError(
@@ -58,23 +55,35 @@ class Estimator:
         self._max_shots = check_count(
             "max_shots", DEFAULT_MAX_SHOTS if max_shots is None else max_shots
         )
-        self._options, self._make_form = request.options, make_form
-        self._qnode = with_request(qnode, replace(request, open_budget=precision is not None))
+        self._request, self._combine = replace(request, open_budget=precision is not None), combine
+        # The estimators take their own gradients, whatever the QNode's method.
+        self._qnode = qnode.update_shots(qnode.shots)
+        self._qnode.diff_method = "parameter-shift"
         if precision is not None:
-            self._qnode = self._qnode.update_shots(1)
+            least = request.options.shot_unit * request.options.least_units
+            self._qnode = self._qnode.update_shots(_OPEN_BUDGET // least * least)
         self.partial_estimate: Estimate | None = None
 
+    def _prepare(self, request: Request, args: Any, kwargs: Any) -> tuple[Backend, Combination]:
+        node = for_call(self._qnode, request)
+        combination = self._combine(node, args, kwargs, request.separate)
+        # One backend for all rounds, since a JAX key would repeat its shots in each.
+        return Backend(real_device(node), sampling_config(node), node.device.route), combination
+
     def __call__(self, *args: Any, **kwargs: Any) -> Estimate:
-        check_eager()
-        sampler = Sampler(self._qnode, self._make_form(self._qnode, args, kwargs))
+        backend, combination = self._prepare(self._request, args, kwargs)
+        options = self._request.on(real_device(self._qnode)).options
         if self._precision is None:
-            return measure_once(sampler, self._options.confidence)
+            with backend.serving():
+                runs, outputs = measure(backend, *combination.plan())
+                bounds = [fixed_bound(output, 1 - options.confidence) for output in outputs]
+                return combination.summarise(outputs, bounds, runs, options.confidence)
         self.partial_estimate = None
+        rounds = measure_in_rounds(backend, combination, options, self._precision, self._max_shots)
         try:
-            for latest in measure_in_rounds(
-                sampler, self._options, self._precision, self._max_shots
-            ):
-                self.partial_estimate = latest
+            with backend.serving():
+                for latest in rounds:
+                    self.partial_estimate = latest
         except BaseException as error:
             vars(error)["partial_estimate"] = self.partial_estimate
             if self.partial_estimate is not None:
@@ -84,6 +93,11 @@ class Estimator:
                 )
             raise
         return latest
+
+
+def _check_qnode(qnode: Any) -> None:
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"qnode={qnode!r:.60} is not a QNode. Pass one that returns qml.expval.")
 
 
 def estimate(
@@ -110,7 +124,7 @@ def estimate(
     >>> abs(result.value - float(energy(0.8))) <= result.error_bound <= 0.01
     True
     """
-    return Estimator(qnode, value_form, precision, max_shots, options)
+    return Estimator(qnode, value_of, {"precision": precision, "max_shots": max_shots, **options})
 
 
 def estimate_gradient(
@@ -123,14 +137,14 @@ def estimate_gradient(
 ) -> Estimator:
     """Return a function that measures an energy's gradient by the shift rule, with error bars.
 
-    Each shifted circuit takes the QNode's shots. The value and both errors are NumPy arrays shaped
-    like the parameters, and each component's bound holds by itself.
+    It runs the same shifted circuits as autodiff does. The value and both errors are NumPy arrays
+    shaped like the parameters, and each component's bound holds by itself.
 
     Args:
         qnode: A plain or transformed QNode that returns one expectation value.
         argnums: The arguments to differentiate; by default those with ``requires_grad``, or else
             the first. Several give tuples.
-        precision: As for `estimate`, for every component.
+        precision: As for `estimate`, for every component. One that is done gets no more shots.
         max_shots: As for `estimate`.
         **options: As for `shadow_grouping`.
 
@@ -142,6 +156,76 @@ def estimate_gradient(
     ...     return qml.expval(qml.X(0) + qml.Z(1))
     >>> result = estimate_gradient(energy)(qml.numpy.array([0.0, 0.5]))
     >>> result.value.round(1), result.shots
-    (array([ 1. , -0.5]), 40000)
+    (array([ 1. , -0.5]), 20000)
     """
-    return Estimator(qnode, partial(gradient_form, argnums=argnums), precision, max_shots, options)
+    options = {"precision": precision, "max_shots": max_shots, **options}
+    return Estimator(qnode, partial(gradient_of, argnums=argnums), options)
+
+
+def dry_run(
+    qnode: qml.QNode | Estimator,
+    gradient: bool = False,
+    *,
+    argnums: int | Sequence[int] | None = None,
+    **options: Any,
+) -> Callable[..., Cost]:
+    """Return a function that tells what a call would send to the device, and sends nothing.
+
+    Circuits that an interrupted call has finished are not counted.
+
+    Args:
+        qnode: A QNode under `shadow_grouping`, or one to be taken as if it were, or a function from
+            `estimate` or `estimate_gradient` without `precision`.
+        gradient: Whether to count a call of ``qml.grad`` or its like, which runs the energy too.
+        argnums: The arguments to differentiate, as for `estimate_gradient`.
+        **options: As for `shadow_grouping`.
+
+    >>> @qml.set_shots(1000)
+    ... @qml.qnode(qml.device("default.qubit"))
+    ... def energy(angle):
+    ...     qml.RY(angle, 0)
+    ...     return qml.expval(qml.X(0) + qml.Z(0))
+    >>> cost = dry_run(energy, gradient=True)(0.8)
+    >>> cost.circuits, cost.shots
+    (6, 3000)
+    """
+    if gradient not in (True, False):
+        raise ValueError(f"gradient={gradient!r:.60} is unknown. Pass True or False.")
+    if isinstance(qnode, Estimator):
+        if gradient or argnums is not None or options or qnode._precision is not None:
+            raise ValueError(
+                "dry_run takes an estimator as it is, and without precision=, whose rounds depend "
+                "on the outcomes; max_shots limits those. Pass the options to the estimator."
+            )
+        return partial(_estimator_cost, qnode)
+    _check_qnode(qnode)
+    request = merged_request(qnode, options, ("gradient", "argnums"))
+    return partial(_qnode_cost, qnode, request, (bool(gradient), argnums))
+
+
+def _billed(request: Request, bill: Cost) -> Request:
+    return replace(request, route=replace(request.route, bill=bill))
+
+
+def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
+    bill = Cost()
+    backend, combination = estimator._prepare(_billed(estimator._request, bill), args, kwargs)
+    backend.runs(combination.plan()[0])
+    return bill
+
+
+def _qnode_cost(
+    qnode: qml.QNode, request: Request, how: tuple[bool, Any], /, *args: Any, **kwargs: Any
+) -> Cost:
+    """Make the real call, on a backend that only counts."""
+    if not qnode.shots:
+        raise ValueError("The QNode has no shots to count. Give it a budget with qml.set_shots.")
+    bill, (gradient, argnums) = Cost(), how
+    node = for_call(qnode, _billed(request, bill))
+    with np.errstate(all="ignore"):
+        if gradient:
+            point, _, arguments = as_vector(args, argnums)
+            qml.math.grad(lambda x: qml.math.sum(flatten(node(*arguments(x), **kwargs))[0]))(point)
+        else:
+            node(*args, **kwargs)
+    return bill

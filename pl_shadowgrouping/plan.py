@@ -1,6 +1,5 @@
 """The plan: which circuits measure a Hamiltonian, and with how many shots."""
 
-import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +8,7 @@ from typing import Any
 
 import pennylane as qml
 
+from .drawing import draw_settings
 from .paulis.states import State
 from .paulis.sums import hamiltonian_table
 from .paulis.table import digest
@@ -16,15 +16,19 @@ from .planning import storage
 from .planning.budget import estimator_for_precision
 from .planning.extension import extend_estimator
 from .planning.options import Options
-from .planning.planner import plan_estimator, warn_if_biased
+from .planning.planner import Planner, warn_if_biased
+from .readout.calibration import Calibration
 from .readout.circuits import counts_tapes
 from .readout.outcomes import Outcomes
 from .readout.settings import Setting
+from .statistics import exact
 from .statistics.estimate import Estimate, summarise
+from .statistics.leakage import warn_if_leaking
 from .statistics.linear import LinearEstimator
 from .statistics.prior_bounds import best_bound, paper_bound
 from .statistics.run import Run, warn_if_lost
 from .support.checks import check_choice, check_confidence, check_count, check_precision
+from .support.files import FilePath
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +86,7 @@ class Plan:
 
     def rmse(self, state: Any) -> float:
         """Return the exact √(variance + bias²), for a vector or density matrix over `wires`."""
-        return self._estimator.rmse(State(state, len(self.wires)))
+        return exact.rmse(self._estimator, State(state, len(self.wires)))
 
     def tapes(self, operations: Iterable[Any]) -> list[qml.tape.QuantumScript]:
         """Return one plain tape for each setting: the operations, the readout and `qml.counts`."""
@@ -96,21 +100,36 @@ class Plan:
         return counts_tapes(prepare, self._estimator.settings, self.shots, self.wires)
 
     def estimate(
-        self, counts: Iterable[Mapping[str, int]], confidence: float | None = None
+        self,
+        counts: Iterable[Mapping[str, int]],
+        confidence: float | None = None,
+        *,
+        calibration: Calibration | None = None,
     ) -> Estimate:
         """Turn one counts dict for each setting into an estimate, from the shots that came back.
 
         A key's first bit belongs to ``wires[0]``, as in ``qml.counts(wires=plan.wires)``, and 0
-        stands for the eigenvalue +1. Pass ``{}`` for a circuit that did not run.
+        stands for the eigenvalue +1. Pass ``{}`` for a circuit that did not run. A `calibration`,
+        by default the plan's, corrects each wire by the rates that it holds for that wire.
 
         >>> plan = Plan.from_settings(qml.Z(0) + 2 * qml.X(1), ["ZX"], [4])
         >>> plan.estimate([{"00": 3, "10": 1}]).value
         2.5
         """
         level, estimator = self._confidence(confidence), self._estimator
+        if calibration is not None:
+            estimator = estimator.corrected(Options(calibration=calibration).calibration)
         run = Run(estimator, Outcomes.from_counts(counts, estimator.settings, len(self.wires)))
         warn_if_lost(estimator, run.estimator)
+        warn_if_leaking(estimator, run.leaks)
         return summarise(run, level)
+
+    def draw(self) -> tuple[Any, Any]:
+        """Draw the settings against the wires, with their shots; return the figure and its axes.
+
+        It needs matplotlib.
+        """
+        return draw_settings(self._estimator.settings, self._estimator.shots, self.wires)
 
     def extend(self, shots: int, **options: Any) -> "Plan":
         """Return a plan with this many more shots. Every setting keeps its place and its shots.
@@ -126,12 +145,12 @@ class Plan:
         check_count("shots", self.total_shots + check_count("shots", shots))
         return _checked(extend_estimator(self._estimator, int(shots), changed), changed)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write versioned JSON. The file is replaced whole or not at all."""
         storage.save(self._estimator, self._options, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Plan":
+    def load(cls, path: FilePath) -> "Plan":
         """Read a plan that `save` wrote, in this release or an earlier one."""
         return cls(*storage.load(path))
 
@@ -179,7 +198,14 @@ class Plan:
     def _key(self) -> bytes:
         estimator = self._estimator
         gates = [setting.gates for setting in estimator.settings]
-        return digest(estimator.table.key, self.settings, gates, self.shots, estimator.tuned_shares)
+        calibration = self._options.calibration
+        reading = (
+            estimator.sector and estimator.sector.key,
+            estimator.incidence.windows is None,
+            calibration and (calibration.wires, calibration.errors, calibration.trials),
+        )
+        shares = estimator.tuned_shares
+        return digest(estimator.table.key, self.settings, gates, self.shots, shares, reading)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self._key == other._key
@@ -210,8 +236,9 @@ def make_plan(
         hamiltonian: A PennyLane operator.
         shots: The whole budget.
         precision: In place of `shots`, the value that ``error_bound()`` must not exceed.
-        **options: `max_circuits`, `weight`, `truncate`, `confidence`, `shot_unit`, `commutation`
-            and `reference`, as for `shadow_grouping`.
+        **options: `max_circuits`, `weight`, `truncate`, `confidence`, `shot_unit`, `commutation`,
+            `reference`, a declared `symmetry`, `shot_range` and `calibration`, as for
+            `shadow_grouping`.
 
     >>> plan = make_plan(qml.X(0) @ qml.X(1) + qml.Z(0) @ qml.Z(1) + 0.5 * qml.Z(0), shots=1000)
     >>> plan
@@ -222,14 +249,20 @@ def make_plan(
     parsed = Options.parse(options, ("shots", "precision"))
     if (shots is None) == (precision is None):
         raise ValueError(f"shots={shots!r} and precision={precision!r}: pass exactly one of them.")
-    table = hamiltonian_table(hamiltonian)
+    if parsed.proves:
+        raise ValueError(
+            "symmetry='auto' needs a circuit, which make_plan does not see. Declare the values, "
+            "as in symmetry={qml.qchem.particle_number(4): 2}."
+        )
+    planner = Planner(hamiltonian_table(hamiltonian), parsed)
+    planner.warn_if_symmetry_unused()
     if shots is None:
-        return _checked(estimator_for_precision(table, check_precision(precision), parsed), parsed)
-    return _checked(plan_estimator(table, check_count("shots", shots), parsed), parsed)
+        return _checked(estimator_for_precision(planner, check_precision(precision)), parsed)
+    return _checked(planner.estimator(check_count("shots", shots)), parsed)
 
 
 def _checked(estimator: LinearEstimator, options: Options) -> Plan:
     if not options.truncate:
         warn_if_biased(estimator, options, estimator.bias)
     # The shares hold all that the plan needs of a reference, which may be large.
-    return Plan(estimator, replace(options, reference=None))
+    return Plan(estimator, replace(options, reference=None, symmetry=estimator.sector))

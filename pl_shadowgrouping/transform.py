@@ -5,14 +5,15 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
-from pennylane.transforms.core import BoundTransform, Transform
+from pennylane.transforms.core import BoundTransform
 
 from .workflow.bare import split_tape
+from .workflow.pipeline import NamedTransform
 from .workflow.qnode import merged_request, with_request
 from .workflow.request import Request
 
 
-class _ShadowGrouping(Transform):
+class _ShadowGrouping(NamedTransform):
     def __call__(self, *args: Any, **options: Any) -> Any:
         if not args:
             Request.parse(options)
@@ -43,8 +44,8 @@ def shadow_grouping(
 ) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
     """Measure a circuit's expectation values with few circuits that share one budget of shots.
 
-    The circuit's shots are the whole budget of one energy, and of each shifted circuit in a
-    gradient. Several expvals share one plan. Other measurements run unchanged, in one more circuit.
+    The circuit's shots are the whole budget of one energy, and a gradient takes at most that for
+    each shift of each gate. Several expvals share one plan. Other measurements run unchanged, in one more circuit.
 
     Args:
         tape: A QNode, a tape, a batch of tapes or a CompilePipeline.
@@ -58,7 +59,12 @@ def shadow_grouping(
         shot_unit: Every circuit's shots are a multiple of this.
         commutation: "qubitwise", or "full" to allow entangling readout circuits.
         reference: What is known of the state: bits, a state vector or an earlier Estimate.
+        symmetry: "auto" to prove conserved numbers from the circuit, or {operator: its value}.
         plan: A Plan to use, in place of the options above.
+        shifts: "auto", or "separate" to shift each gate alone, with all terms and equal shots.
+        shot_range: The least and the most shots of one circuit; "auto" asks the device.
+        calibration: A Calibration, by which readout errors are corrected.
+        checkpoint: A file in which finished circuits survive a failure or a kill.
         simulate: "auto", or False for one tape a setting even on a state-vector simulator.
 
     >>> @shadow_grouping

@@ -125,7 +125,7 @@ def test_max_shots_is_never_exceeded(max_shots):
 def test_finished_rounds_survive_a_failure(failure):
     class Flaky(qml.devices.DefaultQubit):
         def execute(self, circuits, execution_config=None):
-            if self.tracker.totals.get("batches") == 2:
+            if estimator.partial_estimate and estimator.partial_estimate.shots > 500:
                 raise failure
             return super().execute(circuits, execution_config)
 
@@ -153,7 +153,10 @@ def test_gradient_through_classical_processing_and_templates():
 
 
 def test_gradient_errors_are_those_of_the_shift_rule():
-    result, plan = sg.estimate_gradient(qnode())(PARAMS), sg.make_plan(hamiltonian(), SHOTS)
+    result, plan = (
+        sg.estimate_gradient(qnode(), shifts="separate")(PARAMS),
+        sg.make_plan(hamiltonian(), SHOTS),
+    )
     state = exact(qml.state, device=qml.device("default.qubit"))
     for error, shift in zip(result.std_error, np.pi / 2 * np.eye(3), strict=True):
         expected = np.hypot(plan.rmse(state(PARAMS + shift)), plan.rmse(state(PARAMS - shift))) / 2

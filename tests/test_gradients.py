@@ -101,8 +101,10 @@ def test_a_jax_key_seeds_the_device(simulate):
         assert_close(gradient(make_key(0)), GRADIENT)
         assert (gradient(make_key(0)) == gradient(make_key(0))).all()
         assert (gradient(make_key(0)) != gradient(make_key(1))).any()
-    with pytest.raises(ValueError, match="integer seed"):
-        jax.jit(gradient)(jax.random.PRNGKey(0))
+        compiled = [jax.jit(gradient)(make_key(seed)) for seed in (0, 0, 1)]
+        assert_close(compiled, [GRADIENT] * 3)
+        assert (compiled[0] == compiled[1]).all()
+        assert (compiled[0] != compiled[2]).any()
 
 
 @pytest.mark.parametrize("form", TRAINABLE_FORMS)

@@ -78,7 +78,7 @@ def entangled(content):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda c: c.update(version=2), "version 2, which is newer.*Upgrade"),
+        (lambda c: c.update(version=3), "version 3, which is newer.*Upgrade"),
         (lambda c: c.update(version="one"), "version 'one' is unknown"),
         (lambda c: c.pop("format"), "not a saved plan"),
         (lambda c: c.pop("terms"), "'terms' is missing"),

@@ -323,7 +323,12 @@ BAD_CALLS = [
     (lambda: qml.dot([np.nan, 1], [X(0), Z(0)]), {}, ValueError, "nan.*finite"),
     (lambda: qml.dot([np.inf, 1], [X(0), Z(0)]), {}, ValueError, "inf.*finite"),
     (lambda: X(0) + Z("far"), {}, qml.exceptions.WireError, "far.*lacks"),
-    (lambda: qml.Projector([0] * 9, range(9)), {}, ValueError, "9 wires.*at most 8"),
+    (
+        lambda: qml.Projector([0] * 9, range(9)),
+        {"plan": sg.make_plan(Z(0), SHOTS)},
+        ValueError,
+        "9 wires.*at most 8.*no plan=",
+    ),
     (hamiltonian, {"max_circuits": 2}, ValueError, "max_circuits=2.*3 circuits are needed"),
     (hamiltonian, {"shot_unit": 3000}, ValueError, "shot_unit=3000. Use 18000 or 21000"),
     (hamiltonian, {"reference": [0, 1]}, ValueError, "reference.*3 bits"),

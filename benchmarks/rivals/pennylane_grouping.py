@@ -9,8 +9,11 @@ import numpy as np
 
 from pl_shadowgrouping.paulis.states import State
 from pl_shadowgrouping.planning.allocation import round_shots, scale_to
-from pl_shadowgrouping.readout.settings import Incidence, Setting, run_starts
+from pl_shadowgrouping.readout.incidence import Incidence
+from pl_shadowgrouping.readout.settings import Setting
+from pl_shadowgrouping.statistics import exact
 from pl_shadowgrouping.statistics.linear import LinearEstimator
+from pl_shadowgrouping.support.bits import run_starts
 
 from ..measuring import seconds
 
@@ -37,4 +40,6 @@ def rmse(problem, shots, state, weighted):
     terms = np.concatenate(groups)
     starts = run_starts(map(len, groups))
     own_terms = Incidence(starts, terms, (table.x | table.z)[terms], np.ones(len(terms), np.int8))
-    return LinearEstimator(table, settings, counts, own_terms).rmse(State(state, problem.qubits))
+    return exact.rmse(
+        LinearEstimator(table, settings, counts, own_terms), State(state, problem.qubits)
+    )

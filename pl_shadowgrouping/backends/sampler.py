@@ -7,16 +7,16 @@ the vector and a multinomial.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from numba import njit
 
 from ..paulis.table import X, Z, to_codes
-from ..readout import clifford
+from ..readout.distributions import apply_gates
 from ..readout.outcomes import Outcomes
 from ..readout.settings import Setting
-from ..support.bits import Array, inlined, kernel
+from ..support.bits import Array, compiled, inlined, kernel
 from ..support.runtime import progress_bar, threaded_map
 
 _Result = TypeVar("_Result")
@@ -27,20 +27,21 @@ _FEW_SHOTS = 12  # for which single draws are quicker than a binomial
 
 
 def sample(
-    state: Array,
+    states: Array,
     settings: Sequence[Setting],
     shots: Array,
     seed: np.random.SeedSequence,
     reduce: Callable[[Outcomes], _Result],
 ) -> Iterator[_Result]:
-    """Yield the reduced outcomes of chunks of settings. Qubit q is bit q of the state's index.
+    """Yield the reduced outcomes of chunks of settings. Qubit q is bit q of a state's index.
 
+    `states` is one vector, or (batch, amplitudes); state b's settings then count from b · len(settings).
     Qubits past those of the settings are traced out. Each chunk has its own random stream, and
     the chunks do not depend on the number of threads.
     """
-    qubits = len(state).bit_length() - 1
-    parts = np.array([state.real, state.imag], np.float64)
-    measured = len(settings[0].label.partition(",")[0])
+    states = np.atleast_2d(states)
+    qubits, measured = states.shape[1].bit_length() - 1, settings[0].qubits
+    parts = np.stack([states.real, states.imag], axis=1, dtype=np.float64)
     words = to_codes(["Z" * measured if s.gates else s.label for s in settings], measured)
     bases = np.full((len(settings), qubits), Z, np.uint8)
     bases[:, qubits - measured :] = words[:, ::-1]
@@ -48,12 +49,12 @@ def sample(
 
     def draw(job: tuple[Array, np.random.SeedSequence]) -> _Result:
         chunk, stream = job
-        first = settings[chunk[0]]
-        rotated = _apply_gates(parts, first.gate_array) if first.gates else parts
-        rows = _descend(rotated, bases[chunk], shots[chunk], np.random.default_rng(stream))
+        gates, rng = settings[chunk[0]].gate_array, np.random.default_rng(stream)
+        rows = _descend_each(parts, gates, bases[chunk], shots[chunk], rng)
         owners, bits, counts = rows[:, np.argsort(rows[0], kind="stable")]
         bits = (bits & (2**measured - 1)).astype(np.uint64)
-        return reduce(Outcomes(chunk[owners], bits[:, None], np.ascontiguousarray(counts)))
+        numbers = np.add.outer(np.arange(len(parts)) * len(settings), chunk).ravel()
+        return reduce(Outcomes(numbers[owners], bits[:, None], np.ascontiguousarray(counts)))
 
     jobs = list(zip(chunks, seed.spawn(len(chunks)), strict=True))
     yield from progress_bar("Sampling", threaded_map(draw, jobs), total=len(jobs))
@@ -69,29 +70,7 @@ def _chunks(bases: Array, entangling: Array, shots: Array) -> list[Array]:
     return [*(np.split(order, cuts) if len(order) else []), *np.argwhere(entangling)]
 
 
-@kernel
-def _apply_gates(state: Array, gates: Array) -> Array:
-    """Apply Clifford gates to rows of real and imaginary parts, up to a factor."""
-    parts = state.copy()
-    real, imag = parts[0], parts[1]
-    for gate in range(len(gates)):
-        kind, bit, target = gates[gate, 0], 1 << gates[gate, 1], 1 << gates[gate, 2]
-        for pair in range(len(real) // 2):
-            low = np.uint64(pair + (pair & -bit))
-            high = low + np.uint64(bit)
-            if kind == clifford.H:
-                real[low], real[high] = real[low] + real[high], real[low] - real[high]
-                imag[low], imag[high] = imag[low] + imag[high], imag[low] - imag[high]
-            elif kind == clifford.S:
-                real[high], imag[high] = -imag[high], real[high]
-            elif high & np.uint64(target):
-                other = high - np.uint64(target)
-                real[high], real[other] = real[other], real[high]
-                imag[high], imag[other] = imag[other], imag[high]
-    return parts
-
-
-@njit(cache=True, nogil=True, fastmath=True)
+@partial(compiled, fastmath=True)
 def _rotate(work: Array, source: int, target: int, half: int, basis: int) -> float:
     """Write the vector with its top qubit in the basis, and return the probability of a 1."""
     zero, one = 0.0, 0.0
@@ -126,8 +105,24 @@ def _binomial(rng: np.random.Generator, shots: int, probability: float) -> int:
 
 
 @kernel
-def _descend(state: Array, bases: Array, shots: Array, rng: np.random.Generator) -> Array:
-    """Walk the tree of bases and outcomes depth first; return rows of setting, bits and count."""
+def _descend_each(
+    states: Array, gates: Array, bases: Array, shots: Array, rng: np.random.Generator
+) -> Array:
+    rows = np.empty((3, len(states) * np.minimum(shots, states.shape[2]).sum()), np.int64)
+    used = 0
+    for index in range(len(states)):
+        state = apply_gates(states[index], gates) if len(gates) else states[index]
+        first, used = used, _descend(state, bases, shots, rng, rows, used)
+        for row in range(first, used):
+            rows[0, row] += index * len(shots)
+    return rows[:, :used]
+
+
+@kernel
+def _descend(
+    state: Array, bases: Array, shots: Array, rng: np.random.Generator, rows: Array, used: int
+) -> int:
+    """Walk the tree of bases and outcomes depth first, and add rows of setting, bits and count."""
     size, depths = state.shape[1], bases.shape[1] + 1
     work = np.empty((2, 3 * size))
     work[:, :size] = state
@@ -136,7 +131,7 @@ def _descend(state: Array, bases: Array, shots: Array, rng: np.random.Generator)
     counts, ones = np.empty_like(owners), np.empty_like(owners)
     lengths, firsts, lasts, sources, halves, paths, outcomes = np.zeros((7, depths), np.int64)
     owners[0], counts[0], lengths[0] = np.arange(len(shots)), shots, len(shots)
-    rows, used, depth = np.empty((3, np.minimum(shots, size).sum()), np.int64), 0, 0
+    depth = 0
     while depth >= 0:
         half, outcome = size >> (depth + 1), outcomes[depth]
         if half == 0:
@@ -165,4 +160,4 @@ def _descend(state: Array, bases: Array, shots: Array, rng: np.random.Generator)
             lengths[depth], lasts[depth] = length, 0
             sources[depth] = halves[depth - 1] + outcome * half
             paths[depth] = 2 * paths[depth - 1] + outcome
-    return rows[:, :used]
+    return used

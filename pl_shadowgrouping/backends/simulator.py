@@ -1,7 +1,7 @@
 """The short cut on state-vector simulators: evolve once, then draw every setting's shots."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,103 +9,153 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..circuits import gates
+from ..circuits.energy import Experiment
+from ..readout.outcomes import Outcomes
+from ..statistics.leakage import count_leaks, warn_if_leaking
+from ..statistics.linear import LinearEstimator
+from ..statistics.run import Run
+from ..support import private
+from ..support.bits import Array
 from .sampler import sample
-from .tasks import Task
 
 # Exact classes only: a subclass may add noise or sample in its own way.
-_SIMULATORS = {
+SIMULATORS = {
     "pennylane.devices.default_qubit.DefaultQubit",
     "pennylane_lightning.lightning_qubit.lightning_qubit.LightningQubit",
 }
-_NOT_GATES = (
-    qml.ops.MidMeasure,
-    qml.ops.PauliMeasure,
-    qml.ops.Conditional,
-    qml.Projector,
-    qml.Snapshot,
-    qml.operation.Channel,
-)
+_NOT_GATES = (*gates.MEASURING, qml.Snapshot, qml.operation.Channel)
+_BATCH_WORK = 2**20  # amplitudes or outcomes of the states that are sampled together
 
 
-def state_tapes(device: Any, config: Any, tasks: Sequence[Task]) -> dict[Task, QuantumScript]:
-    """Return the tape that gives each task's state, except where sampling that could differ."""
-    kind = type(device)
-    if f"{kind.__module__}.{kind.__name__}" not in _SIMULATORS or config.device_options.get("mcmc"):
+def class_name(device: Any) -> str:
+    return f"{type(device).__module__}.{type(device).__qualname__}"
+
+
+def state_tapes(
+    device: Any, config: Any, experiments: Sequence[Experiment]
+) -> dict[Experiment, list[QuantumScript]]:
+    """Return the tapes that give each experiment's states, except where sampling could differ."""
+    if class_name(device) not in SIMULATORS or config.device_options.get("mcmc") or not experiments:
         return {}
     # This method leaves in place the mid-circuit measurements that a decomposition may bring.
     mcm_config = qml.devices.MCMConfig(mcm_method="tree-traversal")
     pipeline = device.preprocess_transforms(replace(config, mcm_config=mcm_config))
-    tapes = {task: _state_tape(device, pipeline, task) for task in tasks}
-    return {task: tape for task, tape in tapes.items() if tape is not None}
+    if device.name == "default.qubit":  # which evolves a batch at once
+        expand = qml.transforms.broadcast_expand.tape_transform
+        pipeline = qml.CompilePipeline([t for t in pipeline if t.tape_transform is not expand])
+    tapes = {experiment: _state_tapes(device, pipeline, experiment) for experiment in experiments}
+    return {experiment: found for experiment, found in tapes.items() if found}
 
 
-def _state_tape(device: Any, pipeline: Any, task: Task) -> QuantumScript | None:
-    if any(isinstance(operation, _NOT_GATES) for operation in task.operations):
-        return None
-    [tape], _ = pipeline([QuantumScript(task.operations, [qml.probs(wires=list(task.wires))])])
-    if any(isinstance(operation, _NOT_GATES) for operation in tape.operations):
-        return None
-    # Lightning's vector spans all of its wires, used or not.
-    spanned = device.wires if device.wires and device.name != "default.qubit" else tape.wires
-    order = [wire for wire in spanned if wire not in task.wires] + list(task.wires[::-1])
-    return QuantumScript(tape.operations, [qml.measurements.StateMP(wires=qml.wires.Wires(order))])
-
-
-def simulate(device: Any, config: Any, tasks: dict[Task, QuantumScript]) -> list[Any]:
-    """Return each task's result, and tell the tracker what one tape a setting would have."""
-    if not tasks:
+def _state_tapes(device: Any, pipeline: Any, experiment: Experiment) -> list[QuantumScript]:
+    wires = experiment.wires
+    if any(isinstance(operation, _NOT_GATES) for operation in experiment.operations):
         return []
-    options = config.device_options
-    seeds = np.random.SeedSequence(device._rng.integers(2**63, size=2).tolist()).spawn(len(tasks))
+    tapes, _ = pipeline([QuantumScript(experiment.operations, [qml.probs(wires=list(wires))])])
+    if any(isinstance(operation, _NOT_GATES) for operation in tapes[0].operations):
+        return []
+    # Lightning's vector spans all of its wires, used or not.
+    spans_all = device.wires and device.name != "default.qubit"
+    spanned = device.wires if spans_all else qml.wires.Wires.all_wires([t.wires for t in tapes])
+    order = [wire for wire in spanned if wire not in wires] + list(wires[::-1])
+    state = qml.measurements.StateMP(wires=qml.wires.Wires(order))
+    return [QuantumScript(tape.operations, [state]) for tape in tapes]
+
+
+def simulate(
+    device: Any, config: Any, tapes: dict[Experiment, list[QuantumScript]], keep: bool
+) -> list[Any]:
+    """Return each experiment's `Run` if `keep`, and else its (batch, terms) estimates."""
+    if not tapes:
+        return []
+    entropy = private.stream(device).integers(2**63, size=2).tolist()
     quiet = copy.copy(device)
     quiet.tracker = qml.Tracker()
-    serial = qml.devices.ExecutionConfig(device_options={"max_workers": None})
-    jobs = ([quiet] * len(tasks), [serial] * len(tasks), list(tasks.values()), list(tasks), seeds)
-    if options.get("max_workers") and len(tasks) > 1:
-        with config.executor_backend(max_workers=options["max_workers"]) as executor:
+    seeds, size = np.random.SeedSequence(entropy).spawn(len(tapes)), len(tapes)
+    jobs = (
+        [quiet] * size,
+        list(tapes.values()),
+        [e.estimator for e in tapes],
+        [keep] * size,
+        seeds,
+    )
+    if config.device_options.get("max_workers") and size > 1:
+        with config.executor_backend(max_workers=config.device_options["max_workers"]) as executor:
             results = list(executor.map(_evolve_and_sample, *jobs))
     else:
         results = list(map(_evolve_and_sample, *jobs))
+    for experiment, (_, leaks) in zip(tapes, results, strict=True):
+        warn_if_leaking(experiment.estimator, leaks, noiseless=True)
     if device.tracker.active:
-        device.tracker.update(batches=1)
-        device.tracker.record()
-        for task in tasks:
-            device.tracker.update(simulations=1)
-            for shots in task.estimator.shots.tolist():
-                device.tracker.update(executions=1, shots=shots)
-                device.tracker.record()
-    return results
+        _track(device.tracker, tapes, [r.term_estimates if keep else r for r, _ in results])
+    return [result for result, _ in results]
 
 
 def _evolve_and_sample(
-    device: Any, config: Any, tape: QuantumScript, task: Task, seed: np.random.SeedSequence
-) -> Any:
-    state = np.asarray(device.execute((tape,), config)[0])
-    norm = np.linalg.norm(state)
-    if not abs(norm - 1) < 1e-3:
-        raise ValueError(
-            f"The circuit's state has norm {norm:.6g}, so it cannot be sampled. Check that its "
-            "parameters are finite and its operations unitary."
-        )
-    return task.finish(
-        sample(state, task.estimator.settings, task.estimator.shots, seed, task.reduce)
-    )
+    device: Any,
+    tapes: list[QuantumScript],
+    estimator: LinearEstimator,
+    keep: bool,
+    seed: np.random.SeedSequence,
+) -> tuple[Any, Array]:
+    """Reduce the outcomes as they come, so that memory does not grow with the shots."""
+    settings, shots = estimator.settings, estimator.shots
+    estimates, leaks = list[Array](), np.zeros(2, int)
+    for states in _states(device, tapes, estimator):
+        if keep:
+            run = Run(estimator, Outcomes.join(sample(states, settings, shots, seed, lambda o: o)))
+            return run, run.leaks
+        owners = np.tile(np.arange(len(shots)), len(states))
+        incidence = estimator.incidence.take(owners) if len(states) > 1 else estimator.incidence
+
+        def reduce(outcomes: Outcomes, incidence: Any = incidence) -> tuple[Array, Array, Array]:
+            sums = incidence.sums(outcomes)
+            entries, own = np.flatnonzero(sums), outcomes.settings % len(shots)
+            return entries, sums[entries], count_leaks(estimator, replace(outcomes, settings=own))
+
+        total = np.zeros(len(incidence.terms))
+        for entries, sums, leaked in sample(states, settings, shots, seed, reduce):
+            total[entries] += sums
+            leaks += leaked
+        estimates += map(estimator.term_estimates, total.reshape(len(states), -1))
+    return np.array(estimates), leaks
 
 
-def without_jax_key(device: Any) -> Any:
-    """Return the device, or a twin with a NumPy stream if a JAX key seeds it.
+def _states(device: Any, tapes: list[QuantumScript], estimator: LinearEstimator) -> Iterator[Array]:
+    """Yield (batch, amplitudes) arrays: small states together, and large ones alone."""
+    serial = qml.devices.ExecutionConfig(device_options={"max_workers": None})
+    size = 2 ** len(tapes[0].measurements[0].wires)
+    work = size + np.minimum(estimator.shots, size).sum() + len(estimator.incidence.terms)
+    step = max(1, _BATCH_WORK // int(work))
+    for start in range(0, len(tapes), step):
+        results = device.execute(tuple(tapes[start : start + step]), serial)
+        states = np.reshape(results, (-1, np.shape(results[0])[-1]))
+        norms = np.linalg.norm(states, axis=1)
+        for norm in norms[~(np.abs(norms - 1) < 1e-3)][:1]:
+            raise ValueError(
+                f"The circuit's state has norm {norm:.6g}, so it cannot be sampled. Check that its "
+                "parameters are finite and its operations unitary."
+            )
+        yield from (states[first : first + step] for first in range(0, len(states), step))
 
-    Such a device starts from its key at every execution, and would call JAX from within JAX.
-    """
-    key = vars(device).get("_prng_seed")
-    if key is None:
-        return device
-    if qml.math.is_abstract(key):
-        raise ValueError(
-            "The device's seed is a JAX key that is being traced, but shadow_grouping samples "
-            "outside the compiled code. Make the device outside it, with an integer seed."
-        )
-    twin = copy.copy(device)
-    twin._prng_seed = twin._prng_key = None
-    twin._rng = np.random.default_rng(np.asarray(getattr(key, "_base_array", key)))
-    return twin
+
+def _track(
+    tracker: Any, tapes: dict[Experiment, list[QuantumScript]], estimates: list[Array]
+) -> None:
+    """Tell the tracker what one tape a setting would have, but of one simulation."""
+    tracker.update(batches=1)
+    tracker.record()
+    for (experiment, states), means in zip(tapes.items(), estimates, strict=True):
+        means, estimator = np.atleast_2d(means), experiment.estimator
+        specs = {name: states[0].specs[name] for name in ("resources", "errors")}
+        values = np.squeeze(estimator.table.offset + means @ experiment.weights.T)[()]
+        for index, shots in enumerate(estimator.shots.tolist()):
+            tracker.update(
+                **({} if index else {"simulations": len(states)}),
+                executions=len(means),
+                results=values,
+                shots=len(means) * shots,
+                **specs,
+            )
+            tracker.record()

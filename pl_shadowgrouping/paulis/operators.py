@@ -1,5 +1,6 @@
 """PennyLane operators as sums of Pauli words."""
 
+import math
 from collections.abc import Hashable, Iterable
 from numbers import Number, Real
 from typing import Any
@@ -10,14 +11,24 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from .table import LETTERS
 
+MAX_WORDS = 10**6  # that one product or matrix is multiplied out to
 MAX_MATRIX_WIRES = 8
 MAX_TRACED_MATRIX_WIRES = 4
 
 # An operator is a sum of parts: a traced factor, or None for 1, times a constant Pauli sum.
 Part = tuple[Any, PauliSentence]
 
+_DIRECTLY = (
+    "A decorated QNode measures such an observable in its eigenbasis if it is constant and there "
+    "is no plan= or calibration=. Otherwise, write it as a short sum of Pauli words."
+)
+
 # Row P holds the entries of Pᵀ/2, so that its product with a flattened matrix is tr(P·matrix)/2.
 _PAULI_TRACES = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [1, 0, 0, -1], [0, 1j, -1j, 0]]) / 2
+
+
+class TooManyWordsError(ValueError):
+    """An operator's Pauli form is too large to write down."""
 
 
 def sorted_wires(wires: Iterable[Hashable]) -> tuple[Hashable, ...]:
@@ -39,48 +50,68 @@ def is_traced(value: Any) -> bool:
     return bool(qml.math.is_abstract(value) or qml.math.requires_grad(value))
 
 
-def pauli_parts(operator: Any) -> list[Part]:
+def known_value(value: Any) -> Any:
+    """Return what a traced value holds as a NumPy array, or None if it is being compiled."""
+    if qml.math.is_abstract(value):
+        return None
+    return np.asarray(qml.math.toarray(qml.math.detach(value)))
+
+
+def pauli_parts(operator: Any, limit: int = MAX_WORDS) -> list[Part]:
     """Decompose an operator, keeping traced factors apart from the constants that they scale."""
     if isinstance(operator, PauliWord):
         return [(None, PauliSentence({operator: 1.0}))]
     sentence = operator if isinstance(operator, PauliSentence) else operator.pauli_rep
-    if sentence is not None and not _any_traced(sentence.values()):
+    if sentence is not None and not any_traced(sentence.values()):
         return [(None, sentence)]
     if isinstance(operator, qml.ops.LinearCombination):
-        return [part for pair in zip(*operator.terms(), strict=True) for part in _scaled(*pair)]
+        pairs = zip(*operator.terms(), strict=True)
+        return [part for scalar, base in pairs for part in scaled(scalar, pauli_parts(base, limit))]
     if isinstance(operator, qml.ops.Sum):
-        return [part for operand in operator.operands for part in pauli_parts(operand)]
+        return [part for operand in operator.operands for part in pauli_parts(operand, limit)]
     if isinstance(operator, qml.ops.SProd):
-        return _scaled(operator.scalar, operator.base)
+        return scaled(operator.scalar, pauli_parts(operator.base, limit))
     if isinstance(operator, qml.ops.Prod):
+        operands = [pauli_parts(operand, limit) for operand in operator.operands]
+        words = math.prod(sum(len(terms) for _, terms in operand) for operand in operands)
+        _check_words(operator, min(words, 4 ** len(operator.wires)), limit)
         parts: list[Part] = [(None, PauliSentence({PauliWord({}): 1.0}))]
-        for operand in map(pauli_parts, operator.operands):
-            parts = [(_times(f, g), a @ b) for f, a in parts for g, b in operand]
+        for operand in operands:
+            parts = [(times(f, g), a @ b) for f, a in parts for g, b in operand]
         return parts
-    return _word_by_word(sentence) if sentence is not None else _matrix_parts(operator)
+    return _word_by_word(sentence) if sentence is not None else _matrix_parts(operator, limit)
 
 
-def _any_traced(values: Iterable[Any]) -> bool:
+def _check_words(operator: Any, words: int, limit: int) -> None:
+    if words > limit:
+        raise TooManyWordsError(
+            f"{operator.name} on {len(operator.wires)} wires multiplies out to as many as "
+            f"{words:,} Pauli words, past the limit of {limit:,}. {_DIRECTLY}"
+        )
+
+
+def any_traced(values: Iterable[Any]) -> bool:
     # Looking at the few types is far quicker than looking at thousands of values.
     plain = all(issubclass(kind, Number | np.ndarray) for kind in set(map(type, values)))
     return not plain and any(map(is_traced, values))
 
 
-def _times(left: Any, right: Any) -> Any:
+def times(left: Any, right: Any) -> Any:
     if left is None or right is None:
         return right if left is None else left
     return left * right
 
 
-def _scaled(scalar: Any, operator: Any) -> list[Part]:
+def scaled(scalar: Any, parts: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Multiply the traced factors by a traced scalar, and else the constants."""
     if qml.math.ndim(scalar):
         raise ValueError(
             f"A coefficient has shape {qml.math.shape(scalar)}, but only gate parameters can be "
             "broadcast. Return one qml.expval for each set of coefficients."
         )
     if is_traced(scalar):
-        return [(_times(scalar, factor), terms) for factor, terms in pauli_parts(operator)]
-    return [(factor, terms * complex(scalar)) for factor, terms in pauli_parts(operator)]
+        return [(times(scalar, factor), terms) for factor, terms in parts]
+    return [(factor, terms * complex(scalar)) for factor, terms in parts]
 
 
 def _word_by_word(sentence: PauliSentence) -> list[Part]:
@@ -92,23 +123,22 @@ def _word_by_word(sentence: PauliSentence) -> list[Part]:
     ]
 
 
-def _matrix_parts(operator: Any) -> list[Part]:
+def _matrix_parts(operator: Any, limit: int) -> list[Part]:
     wires = operator.wires
-    traced = _any_traced(operator.data)
-    limit = MAX_TRACED_MATRIX_WIRES if traced else MAX_MATRIX_WIRES
-    if len(wires) > limit:
-        raise ValueError(
-            f"{operator.name} acts on {len(wires)} wires, but a {'trainable ' * traced}matrix is "
-            f"decomposed on at most {limit}. Write it as a sum of Pauli words."
+    traced = any_traced(operator.data)
+    most = MAX_TRACED_MATRIX_WIRES if traced else MAX_MATRIX_WIRES
+    if len(wires) > most:
+        raise TooManyWordsError(
+            f"{operator.name} acts on {len(wires)} wires, but a {'traced ' * traced}matrix is "
+            f"written as Pauli words on at most {most}. {_DIRECTLY}"
         )
     if operator.has_matrix:
         matrix = operator.matrix()
     elif operator.has_sparse_matrix:
         matrix = operator.sparse_matrix().toarray()
     else:
-        raise ValueError(
-            f"{operator.name} has neither a Pauli form nor a matrix. Write it as a sum of Pauli "
-            "words."
+        raise TooManyWordsError(
+            f"{operator.name} has neither a Pauli form nor a matrix. {_DIRECTLY}"
         )
     coeffs = _pauli_coefficients(matrix if traced else qml.math.unwrap([matrix])[0], len(wires))
     if traced:
@@ -116,6 +146,7 @@ def _matrix_parts(operator: Any) -> list[Part]:
     else:
         # Written so that NaN is kept, for the later check to name.
         kept = np.flatnonzero(~(np.abs(coeffs) < 1e-14 * np.abs(coeffs).max()))
+    _check_words(operator, len(kept), limit)
     codes = np.transpose(np.unravel_index(kept, (4,) * len(wires)))
     words = [PauliWord({w: LETTERS[c] for w, c in zip(wires, row, strict=True)}) for row in codes]
     sentence = PauliSentence(

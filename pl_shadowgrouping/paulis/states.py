@@ -1,5 +1,6 @@
 """Exact expectation values of many Pauli words in a state vector or density matrix."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,21 @@ class State:
         amplitudes = self._array[0] if self.is_pure else np.sqrt(self._array.diagonal())
         self.support = np.flatnonzero(np.abs(amplitudes) > _NEGLIGIBLE_AMPLITUDE)
         self._qubits = qubits
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """(support,): the probability of each basis state that occurs."""
+        weights = np.abs(self._array[0]) ** 2 if self.is_pure else self._array.diagonal().real
+        return weights[self.support]
+
+    @cached_property
+    def vectors(self) -> Array:
+        """(rank, 2**qubits): vectors whose projectors add up to the state."""
+        if self.is_pure:
+            return self._array
+        weights, vectors = np.linalg.eigh(self._array)
+        kept = weights > _NEGLIGIBLE_AMPLITUDE
+        return np.ascontiguousarray((vectors[:, kept] * np.sqrt(weights[kept])).T)
 
     def expectations(self, x: Array, z: Array) -> Array:
         """Return ⟨P⟩ for each packed word."""

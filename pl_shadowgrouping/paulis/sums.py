@@ -24,10 +24,10 @@ class PauliSums:
     """Several Pauli sums: row k is ``offsets[k] + Σ_i coeffs[k, i] P_i``."""
 
     wires: tuple[Hashable, ...]
-    x: Array
-    z: Array
-    coeffs: sparse.csr_array
-    offsets: Array
+    x: Array  # (terms, words)
+    z: Array  # (terms, words)
+    coeffs: sparse.csr_array  # (rows, terms)
+    offsets: Array  # (rows,)
 
     def table(self, row: int) -> PauliTable:
         coeffs = self.coeffs[[row]].toarray()[0]

@@ -48,9 +48,9 @@ class PauliTable:
     """H = offset + Σ_i coeffs[i] P_i, for distinct words P_i that are not the identity."""
 
     wires: tuple[Hashable, ...]
-    x: Array
-    z: Array
-    coeffs: Array
+    x: Array  # (terms, words)
+    z: Array  # (terms, words)
+    coeffs: Array  # (terms,)
     offset: float = 0.0
 
     def __len__(self) -> int:
@@ -62,6 +62,7 @@ class PauliTable:
 
     @cached_property
     def codes(self) -> Array:
+        """(terms, qubits): each letter's place in `LETTERS`."""
         return unpack_codes(self.x, self.z, self.qubits)
 
     @cached_property

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from ..readout.settings import run_starts
-from ..support.bits import Array
+from ..support.bits import Array, run_starts
 
 
 def membership(families: Sequence[Array], terms: int) -> sparse.csr_array:

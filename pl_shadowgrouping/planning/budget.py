@@ -3,33 +3,37 @@
 import itertools
 import math
 
-from ..paulis.table import PauliTable
+from ..statistics.calibration_error import check_calibration
 from ..statistics.linear import LinearEstimator
 from ..statistics.prior_bounds import best_bound
 from ..support.checks import MAX_SHOTS
 from . import algorithm1
+from .limits import MAX_CIRCUITS
 from .options import Options
-from .planner import plan_estimator
+from .planner import Planner
 
 _TOLERANCE = 1.02
 _FIRST_GUESS = 8  # shots for each term
 _EXTRAPOLATIONS = 6  # before bisection takes over
 
 
-def estimator_for_precision(
-    table: PauliTable, precision: float, options: Options
-) -> LinearEstimator:
+def estimator_for_precision(planner: Planner, precision: float) -> LinearEstimator:
     """Close in on the budget from both sides, guided by the bound's fall as 1/√N."""
-    unit = options.shot_unit
+    table, options = planner.table, planner.options
+    # Every multiple of a circuit's least shots can be shared out.
+    unit = options.shot_unit * options.least_units
     if not len(table):
-        return plan_estimator(table, unit, options)
+        return planner.estimator(unit)
     limit = MAX_SHOTS // unit
+    limit = min(limit, MAX_CIRCUITS * options.limits.most // unit)
     if options.max_circuits is None:
         limit = min(limit, algorithm1.max_steps(len(table)))
-    too_few, enough, units = 0, limit + 1, min(_FIRST_GUESS * len(table), limit)
+    too_few = planner.fewest_circuits - 1 if options.least_units > 1 else 0
+    enough, units = limit + 1, min(_FIRST_GUESS * len(table), limit)
     for step in itertools.count():
-        estimator = plan_estimator(table, units * unit, options)
+        estimator = planner.estimator(units * unit)
         bound = best_bound(estimator, 1 - options.confidence)
+        check_calibration([(1.0, estimator)], 1 - options.confidence, precision)
         guess = units * min(bound / precision, 1e100) ** 2
         if bound <= precision:
             enough, best, guess = units, estimator, guess / 1.015

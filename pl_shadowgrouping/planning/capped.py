@@ -10,7 +10,7 @@ from . import algorithm1
 from .algorithm1 import Weight
 from .cover import smallest_cover
 from .families import Compatibility
-from .selection import CoverSearch
+from .selection import Cost, CoverSearch
 
 _AUTO_RATIO = 1.45  # circuits, in units of the smallest cover found
 # From this many shots a circuit on, rounding no longer affects which families are best.
@@ -28,28 +28,28 @@ def select(terms: Compatibility, weight: Weight, budget: int, cap: int) -> Cover
     """Return covering families with their shots. Budget and cap must allow the smallest cover."""
     cap = min(cap, budget, 2 * len(terms))
     families = _families(terms, weight, min(budget, _AMPLE_SHOTS * cap), cap)
-    return _selection(terms, families, budget)
+    return start_search(terms, families, budget)
 
 
 def select_more(
     terms: Compatibility, families: list[Array], paid: Array, budget: int, cap: int
 ) -> CoverSearch:
     """Go on from covering families, the first of which keep the shots that were `paid`."""
-    selection = _selection(terms, families, budget, paid)
+    selection = start_search(terms, families, budget, paid)
     selection.improve(cap)
     return (
-        selection if len(selection.families) <= cap else _selection(terms, families, budget, paid)
+        selection if len(selection.families) <= cap else start_search(terms, families, budget, paid)
     )
 
 
-def _selection(
+def start_search(
     terms: Compatibility, families: list[Array], budget: int, paid: Array | None = None
 ) -> CoverSearch:
     # The marginal gain of Σ h²/N² is the square of the paper's weight. Algorithm 1 evens out the
     # largest weight of each setting, and the paper's Σ |h|/√N would even out their sum, which
     # overfeeds large families; see docs/architecture.md.
     sizes = np.abs(terms.table.coeffs)
-    return CoverSearch(terms, families, budget, (sizes / sizes.max()) ** 2, 2, paid)
+    return CoverSearch(terms, families, budget, Cost((sizes / sizes.max()) ** 2, 2), paid)
 
 
 def _key(terms: Compatibility, weight: Weight, budget: int, cap: int) -> tuple:
@@ -59,7 +59,7 @@ def _key(terms: Compatibility, weight: Weight, budget: int, cap: int) -> tuple:
 @cached(LRUCache(maxsize=8), key=_key, lock=threading.Lock())
 def _families(terms: Compatibility, weight: Weight, budget: int, cap: int) -> list[Array]:
     cover = smallest_cover(terms)
-    selection = _selection(terms, cover, budget)
+    selection = start_search(terms, cover, budget)
     if weight == "bernstein":
         selection.improve(cap)
     else:
@@ -67,9 +67,9 @@ def _families(terms: Compatibility, weight: Weight, budget: int, cap: int) -> li
         pilot, _ = algorithm1.run(terms, weight, steps, np.zeros(len(terms)))
         selection.refit()
         cover = selection.families
-        selection = _selection(terms, cover + pilot, max(budget, len(cover) + len(pilot)))
+        selection = start_search(terms, cover + pilot, max(budget, len(cover) + len(pilot)))
         selection.prune(cap)
     if len(selection.families) > cap:  # pruning can strand itself where the cap is tight
-        selection = _selection(terms, cover, budget)
+        selection = start_search(terms, cover, budget)
         selection.refit()
     return selection.families

@@ -10,15 +10,42 @@ from . import capped
 from .allocation import round_shots
 from .cover import cover_missing
 from .families import Compatibility
+from .limits import ShotRange, check_budget, circuits_within
 from .options import Options
-from .planner import shot_by_shot
+from .plain import shot_by_shot
 
 
 def extend_estimator(estimator: LinearEstimator, shots: int, options: Options) -> LinearEstimator:
-    units, unit = options.units(shots), options.shot_unit
     if not len(estimator.table):
         return estimator
-    if estimator.tuned_shares is not None and (options.truncate or estimator.hits.all()):
+    if options.limits != ShotRange():
+        return _with_more_circuits(estimator, shots, options)
+    extended = _extended(estimator, shots, options)
+    return replace(extended, sector=estimator.sector).corrected(options.calibration)
+
+
+def _with_more_circuits(
+    estimator: LinearEstimator, shots: int, options: Options
+) -> LinearEstimator:
+    """Within a shot range, the new shots make circuits of their own, in the old proportions."""
+    unit, places = (
+        options.shot_unit,
+        {s: k for k, s in reversed(list(enumerate(estimator.settings)))},
+    )
+    totals = np.bincount([places[s] for s in estimator.settings], estimator.shots)
+    units, limits = options.units(shots), options.limits.in_units(unit)
+    check_budget(shots, 1, options.limits, unit)
+    # As many of the largest settings as the new shots can serve.
+    served = np.argsort(-totals, kind="stable")[: min(len(places), units // limits.least)]
+    owners, extra = circuits_within(totals[served] * units / totals[served].sum(), units, limits)
+    owners = np.append(np.arange(len(estimator.shots)), served[owners])
+    return estimator.in_circuits(owners, np.append(estimator.shots, extra * unit))
+
+
+def _extended(estimator: LinearEstimator, shots: int, options: Options) -> LinearEstimator:
+    units, unit = options.units(shots), options.shot_unit
+    complete = options.truncate or not estimator.missing.any()
+    if estimator.tuned_shares is not None and complete:
         # The shares suit these settings in these proportions.
         extra = round_shots(estimator.shots / estimator.shots.sum() * units, units)
         return replace(estimator, shots=estimator.shots + extra * unit)

@@ -1,12 +1,16 @@
 """The planning options that every entry point shares."""
 
 import difflib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
+from ..paulis.declarations import declared_sector
+from ..paulis.sector import Sector
+from ..readout.calibration import Calibration, variance_growth
 from ..support.checks import check_choice, check_confidence, check_count
 from .algorithm1 import Weight
+from .limits import ShotRange
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,9 @@ class Options:
     shot_unit: int = 1
     commutation: str = "qubitwise"
     reference: Any = None
+    symmetry: Any = None  # None, "auto" or a Sector
+    shot_range: Any = "auto"  # or a ShotRange
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.max_circuits, str):
@@ -41,6 +48,21 @@ class Options:
         object.__setattr__(self, "confidence", check_confidence(self.confidence))
         object.__setattr__(self, "shot_unit", check_count("shot_unit", self.shot_unit))
         check_choice("commutation", self.commutation, ("qubitwise", "full"))
+        if isinstance(self.symmetry, Mapping):
+            object.__setattr__(self, "symmetry", declared_sector(self.symmetry))
+        elif not (self.symmetry is None or isinstance(self.symmetry, Sector) or self.proves):
+            raise ValueError(
+                f"symmetry={self.symmetry!r:.60} is unknown. Pass 'auto', or a mapping from "
+                "operators to their values, such as {qml.qchem.particle_number(4): 2}."
+            )
+        if not (isinstance(self.shot_range, str) and self.shot_range == "auto"):
+            object.__setattr__(self, "shot_range", ShotRange.parse(self.shot_range))
+            self.limits.in_units(self.shot_unit)
+        if not isinstance(self.calibration, Calibration | None):
+            raise TypeError(
+                f"calibration={self.calibration!r:.60} is not a Calibration. Pass one from "
+                "sg.calibrate or Calibration.load."
+            )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], others: Collection[str] = ()) -> "Options":
@@ -58,6 +80,36 @@ class Options:
     @property
     def full(self) -> bool:
         return self.commutation == "full"
+
+    @property
+    def proves(self) -> bool:
+        """Tell whether the symmetry is yet to be proved from a circuit."""
+        return isinstance(self.symmetry, str) and self.symmetry == "auto"
+
+    def sector_over(self, wires: Sequence[Hashable]) -> Sector | None:
+        """Return what the symmetry says of these wires, if anything."""
+        return (self.symmetry.over(wires) or None) if isinstance(self.symmetry, Sector) else None
+
+    @property
+    def limits(self) -> ShotRange:
+        return self.shot_range if isinstance(self.shot_range, ShotRange) else ShotRange()
+
+    @property
+    def least_units(self) -> int:
+        """The fewest shot units of a circuit."""
+        return self.limits.in_units(self.shot_unit).least
+
+    def affordable(self, cap: int, needed: int, units: int) -> int:
+        """Lower a cap on circuits so that their least shots take at most half the budget."""
+        if self.least_units == 1:
+            return cap
+        room = units // self.least_units
+        return min(cap, room, max(needed, room // 2))
+
+    @property
+    def noise(self) -> float:
+        """The factor on a word's mean square for each qubit whose readout is corrected."""
+        return variance_growth(self.calibration._planning_rate) if self.calibration else 1.0
 
     def units(self, shots: int) -> int:
         """Return a budget as a number of shot units."""

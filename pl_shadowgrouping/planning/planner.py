@@ -1,28 +1,34 @@
-"""From a table, a budget and options to a estimator, through a bounded cache keyed on content."""
+"""From a table, a budget and options to a linear estimator, through a cache keyed on content."""
 
 import threading
-from dataclasses import replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from cachetools import LRUCache
+from cachetools import LRUCache, cached
 
+from ..paulis.classes import merge_terms
+from ..paulis.eigenbases import Eigenbasis
+from ..paulis.sector import Sector
 from ..paulis.table import PauliTable
 from ..readout.settings import Setting
+from ..readout.spectra import SpectralIncidence
 from ..statistics.linear import LinearEstimator
-from ..statistics.prior_bounds import alpha
-from ..support.bits import Array
-from ..support.checks import warn
-from . import algorithm1, capped
-from .allocation import round_shots
-from .cover import cover_missing, smallest_cover
+from ..support.bits import Array, unpack
+from ..support.checks import check_count, warn
+from . import algorithm1, limits
+from .cover import smallest_cover
 from .families import Compatibility
 from .options import Options
-from .reference.covariance import CovarianceModel
-from .reference.moments import parse_reference
-from .reference.tuning import tune_families, tune_shares
+from .plain import plan_plainly, weighed_terms
+from .reference.moments import Reference, parse_reference
+from .symmetric.choice import check_reference, default_reference, plan_in_sector
+from .symmetric.search import class_cover
 
 _CACHE_ENTRIES = 10**7  # pairs of a setting and a term, about 60 bytes each
-_CACHE_PLANS = 64
+_CACHE_PLANS = 4096
 
 
 def _cache_size(estimator: LinearEstimator) -> int:
@@ -33,106 +39,172 @@ _cache: LRUCache = LRUCache(_CACHE_ENTRIES, _cache_size)
 _lock = threading.Lock()
 
 
-def plan_estimator(
-    table: PauliTable, shots: int, options: Options, signed: bool = True
-) -> LinearEstimator:
-    """Return the estimator for a budget. Unless `signed`, coefficients give only importance."""
-    units = options.units(shots)
-    if not len(table):
-        return LinearEstimator.build(table, {})
-    terms = Compatibility(table, options.full)
-    given = options.reference
-    reference = None if given is None else parse_reference(given, table.wires)
-    key = (
-        table.key,
-        shots,
-        options.max_circuits,
-        algorithm1.weight_key(options.weight, terms),
-        options.truncate and options.confidence,
-        options.shot_unit,
-        options.full,
-        reference and (reference.key, signed),
-    )
+def remembered(key: Hashable, make: Callable[[], LinearEstimator]) -> LinearEstimator:
     with _lock:
         estimator = _cache.get(key)
     if estimator is None:
-        model = CovarianceModel(table, reference, signed) if reference else None
-        estimator = _plan(terms, units, options, model)
+        estimator = make()
         with _lock:
             _cache[key] = estimator
     return estimator
 
 
-def _plan(
-    terms: Compatibility, units: int, options: Options, model: CovarianceModel | None
-) -> LinearEstimator:
-    estimator = LinearEstimator.build(terms.table, _settings(terms, units, options, model))
-    # Truncation drops the terms with too few hits for Theorem 1 to beat their bias.
-    kept = estimator.hits >= alpha(1 - options.confidence) ** 2
-    if options.truncate and kept.any() and not kept.all():
-        estimator = LinearEstimator.build(
-            terms.table, _settings(terms.select(kept), units, options, model)
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """The linear estimator of one table at any budget.
+
+    Unless `signed`, the table's coefficients give only the importance of its terms.
+    """
+
+    table: PauliTable
+    options: Options
+    signed: bool = True
+    fixed: LinearEstimator | None = None  # that of the user's plan
+    _estimators: dict[int, LinearEstimator] = field(default_factory=dict, init=False)
+
+    has_pauli_terms = True
+
+    def with_options(self, **changes: Any) -> "Planner":
+        return replace(self, options=replace(self.options, **changes))
+
+    @cached_property
+    def sector(self) -> Sector | None:
+        return self.fixed.sector if self.fixed else self.options.sector_over(self.table.wires)
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        given = self.options.reference
+        reference = None if given is None else parse_reference(given, self.table.wires)
+        if reference is not None and self.sector:
+            check_reference(reference, self.table, self.sector, given)
+        return reference
+
+    @cached_property
+    def likeliest_bits(self) -> Array:
+        """(qubits,): those of the reference, or else of a low state of the sector."""
+        return _likeliest_bits(self)
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for planners that make equal plans, before any correction of the readout."""
+        options, terms = self.options, Compatibility(self.table, self.options.full)
+        return (
+            self.table.key,
+            options.max_circuits,
+            algorithm1.weight_key(options.weight, terms),
+            options.truncate and options.confidence,
+            (options.shot_unit, options.least_units, options.full, options.noise),
+            self.reference and self.reference.key,
+            self.sector and (self.sector.key, self.sector.is_proved),
+            self.signed or not (self.reference or self.sector),
         )
-    return tune_shares(estimator, model) if model else estimator
 
+    @cached_property
+    def fewest_circuits(self) -> int:
+        """The circuits that a plan needs at least."""
+        if self.fixed is not None:
+            return len(self.fixed.shots)
+        if not len(self.table):
+            return 0
+        plainly = len(smallest_cover(weighed_terms(self.table, self.options)))
+        if not self.sector or self.options.max_circuits is None:
+            return plainly
+        return min(plainly, len(class_cover(merge_terms(self.table, self.sector))))
 
-def _settings(
-    terms: Compatibility, units: int, options: Options, model: CovarianceModel | None
-) -> dict[Setting, int]:
-    if options.max_circuits is None:
-        return shot_by_shot(terms, units, options, np.zeros(len(terms)))
-    cap, needed = capped.circuit_cap(terms, options.max_circuits), len(smallest_cover(terms))
-    if cap < needed and not options.truncate:
-        bias = plan_estimator(
-            terms.table, units * options.shot_unit, replace(options, truncate=True)
-        ).bias
-        raise ValueError(
-            f"max_circuits={cap} cannot cover all {len(terms)} terms: {needed} circuits are "
-            f"needed. Raise it, or pass truncate=True to accept a bias of at most {bias:.3g}."
+    def warn_if_symmetry_unused(self) -> None:
+        symmetry = self.options.symmetry
+        if isinstance(symmetry, Sector) and len(self.table) and not self.sector:
+            absent = [wire for wire in symmetry.wires if wire not in self.table.wires]
+            warn(
+                f"symmetry= goes unused, as it involves the wires {absent}, which are not "
+                "measured. To measure them too, add 0 * qml.I(wires) to the observable."
+            )
+
+    def estimator(self, shots: int) -> LinearEstimator:
+        """Return the estimator as a device is to run it."""
+        if shots not in self._estimators:
+            self._estimators[shots] = self.finished(self.unfitted(shots))
+        return self._estimators[shots]
+
+    def unfitted(self, shots: int) -> LinearEstimator:
+        """Return the estimator before its circuits are split, lifted and corrected."""
+        options, table = self.options, self.table
+        if self.fixed is not None:
+            planned = int(self.fixed.shots.sum())
+            if shots != planned and len(table):
+                raise ValueError(
+                    f"plan has {planned} shots, but the circuit has {shots}. Use "
+                    f"qml.set_shots({planned}), or make a plan for this budget."
+                )
+            return self.fixed
+        options.units(check_count("shots", shots))
+        if not len(table):
+            return replace(LinearEstimator.build(table, {}), sector=self.sector)
+        if options.limits != limits.ShotRange():
+            circuits = 1 if options.truncate else self.fewest_circuits
+            limits.check_budget(shots, circuits, options.limits, options.shot_unit)
+        plan = plan_in_sector if self.sector else plan_plainly
+        return remembered(
+            (self.key, shots), lambda: plan(table, shots, options, self.reference, self.signed)
         )
-    if units < needed and units <= cap:
-        return shot_by_shot(terms, units, options, np.zeros(len(terms)))
-    if cap < needed:
-        terms, families = _heaviest(terms, cap)
-        selection = capped.select_more(terms, families, np.empty(0), units, cap)
-    else:
-        selection = capped.select(terms, options.weight, units, cap)
-    families, shots = selection.families, selection.shots
-    if model:
-        if model.table is not terms.table:  # terms were dropped
-            model = replace(model, table=terms.table)
-        families, shots = tune_families(terms, model, families, shots, units, min(cap, units))
-    return terms.settings(families, round_shots(shots, units) * options.shot_unit)
+
+    def finished(self, estimator: LinearEstimator) -> LinearEstimator:
+        options = self.options
+
+        def finish() -> LinearEstimator:
+            if self.fixed is None:
+                fitted = limits.fit(estimator, options.limits, options.shot_unit)
+            else:
+                fitted = limits.split(estimator, options.limits)
+            return fitted.corrected(options.calibration)
+
+        if options.limits == limits.ShotRange() and options.calibration is None:
+            return estimator
+        return remembered(
+            (estimator, options.limits, options.shot_unit, options.calibration), finish
+        )
 
 
-def shot_by_shot(
-    terms: Compatibility, units: int, options: Options, hits: Array
-) -> dict[Setting, int]:
-    algorithm1.check_size(units, len(terms), options.shot_unit)
-    families, steps = algorithm1.run(terms, options.weight, units, hits, options.shot_unit)
-    return terms.settings(families, steps * options.shot_unit)
+@cached(LRUCache(maxsize=16), key=lambda planner: planner.key, lock=threading.Lock())
+def _likeliest_bits(planner: Planner) -> Array:
+    table, sector = planner.table, planner.sector
+    reference = planner.reference or (sector and default_reference(table, sector))
+    if not reference:
+        return np.zeros(table.qubits, int)
+    strings, probabilities = reference.strings(table)
+    return unpack(strings[np.argsort(-probabilities)[:1]], table.qubits).sum(axis=0, dtype=int)
 
 
-def _heaviest(terms: Compatibility, cap: int) -> tuple[Compatibility, list[Array]]:
-    """Keep the terms of the `cap` families with the largest coefficients, and number them anew."""
-    sizes = np.abs(terms.table.coeffs)
-    families = sorted(cover_missing(terms, 0 * sizes), key=lambda f: -sizes[f].sum())[:cap]
-    kept = np.sort(np.concatenate(families))
-    return terms.select(kept), [np.searchsorted(kept, family) for family in families]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EigenbasisPlanner(Planner):
+    """Terms that are read off in their eigenbasis, which takes one circuit and no planning."""
+
+    basis: Eigenbasis
+
+    has_pauli_terms = False
+    fewest_circuits = 1
+
+    def unfitted(self, shots: int) -> LinearEstimator:
+        limits.check_budget(shots, 1, self.options.limits, self.options.shot_unit)
+        setting = Setting("Z" * self.table.qubits)
+        return LinearEstimator(
+            self.table, (setting,), np.array([shots]), SpectralIncidence.of(self.basis)
+        )
 
 
 def warn_if_biased(estimator: LinearEstimator, options: Options, bias: float | None) -> None:
     """Say that terms are unmeasured. A `bias` of None is unknown, for coefficients may change."""
-    missing = int((estimator.hits == 0).sum())
+    missing = int(estimator.missing.sum())
     if not missing:
         return
-    terms, unit = Compatibility(estimator.table, options.full), options.shot_unit
+    terms, unit = weighed_terms(estimator.table, options), options.shot_unit * options.least_units
     as_printed = options.max_circuits is None
     steps = algorithm1.steps_to_cover(terms, options.weight, unit) if as_printed else None
     condition = "With max_circuits='auto', " if as_printed and not steps else ""
-    covering = f"{condition}{(steps or len(smallest_cover(terms))) * unit} shots cover them all"
+    fewest = Planner(estimator.table, replace(options, max_circuits="auto")).fewest_circuits
     size = "the sum of their absolute coefficients" if bias is None else f"{bias:.3g}"
     warn(
-        f"The plan's {estimator.shots.sum()} shots leave {missing} of {len(terms)} terms unmeasured, "
-        f"which biases the energy by at most {size}. {covering}."
+        f"The plan's {estimator.shots.sum()} shots leave {missing} of {len(terms)} terms "
+        f"unmeasured, which biases the energy by at most {size}. "
+        f"{condition}{(steps or fewest) * unit} shots cover them all."
     )

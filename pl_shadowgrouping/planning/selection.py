@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,11 @@ _NOISE = 0.7  # of the logarithm of a weight, in the tries after the first
 _WORTH_A_CIRCUIT = 4e-3  # of the cost, divided by the number of circuits
 
 
+class Cost(NamedTuple):
+    stakes: Array  # (terms,)
+    power: int
+
+
 class CoverSearch:
     """Families that cover every term, with fractional shots.
 
@@ -29,12 +35,11 @@ class CoverSearch:
         terms: Compatibility,
         families: list[Array],
         budget: int,
-        stakes: Array,
-        power: int,
+        cost: Cost,
         paid: Array | None = None,
     ) -> None:
         self.terms, self.families, self.budget = terms, list(families), budget
-        self._stakes, self._power = np.maximum(stakes / stakes.max(), 1e-100), power
+        self._stakes, self._power = np.maximum(cost.stakes / cost.stakes.max(), 1e-100), cost.power
         self._paid = np.empty(0) if paid is None else paid
         self._rng = np.random.default_rng(0)
         self._noise = self._rng.lognormal(0, _NOISE, 2 * len(terms))

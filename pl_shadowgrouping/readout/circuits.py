@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import pennylane as qml
 
@@ -41,13 +41,19 @@ def counts_tapes(
     wires: Sequence[Hashable],
 ) -> list[qml.tape.QuantumScript]:
     """Return one tape for each setting, which counts bit strings over the wires."""
-    if not settings:
-        return []
-    with qml.QueuingManager.stop_recording():
-        counts = qml.counts(wires=list(wires))
-    return [
-        qml.tape.QuantumScript(
-            [*operations, *readout_gates(setting, wires)], [counts], shots=int(n)
-        )
-        for setting, n in zip(settings, shots, strict=True)
-    ]
+    pairs = zip(settings, shots, strict=True)
+    return [Circuit(operations, tuple(wires), setting, int(n)).tape() for setting, n in pairs]
+
+
+class Circuit(NamedTuple):
+    """A state, read under one setting."""
+
+    operations: Sequence[Any]
+    wires: tuple[Hashable, ...]
+    setting: Setting
+    shots: int
+
+    def tape(self, measure: Any = qml.counts) -> qml.tape.QuantumScript:
+        operations = [*self.operations, *readout_gates(self.setting, self.wires)]
+        with qml.QueuingManager.stop_recording():
+            return qml.tape.QuantumScript(operations, [measure(wires=list(self.wires))], self.shots)

@@ -1,4 +1,4 @@
-"""Measured bit strings as arrays, and their parities."""
+"""Measured bit strings as arrays."""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..support.bits import Array, kernel, pack, popcount
+from ..support.bits import Array, pack
 from ..support.checks import MAX_SHOTS
-from .settings import Incidence, Setting
+from .settings import Setting
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """Row r says that setting ``settings[r]`` gave the packed ``bits[r]``, ``counts[r]`` times."""
 
-    settings: Array
-    bits: Array
-    counts: Array
+    settings: Array  # (rows,)
+    bits: Array  # (rows, words)
+    counts: Array  # (rows,)
 
     @classmethod
     def from_counts(cls, counts: Any, settings: Sequence[Setting], qubits: int) -> "Outcomes":
@@ -55,12 +55,24 @@ class Outcomes:
         return cls(settings, pack(bits.reshape(len(keys), qubits)), counts.astype(np.int64))
 
     @classmethod
+    def from_samples(cls, samples: Array) -> "Outcomes":
+        """Count the rows of one setting's (shots, qubits) zeros and ones."""
+        packed = pack(samples)
+        one_word = packed.shape[1] == 1  # which sorts many times faster
+        bits, counts = np.unique(packed, axis=None if one_word else 0, return_counts=True)
+        return cls(np.zeros(len(counts), np.int64), bits.reshape(-1, packed.shape[1]), counts)
+
+    @classmethod
     def join(cls, parts: Iterable["Outcomes"]) -> "Outcomes":
         columns = zip(*((part.settings, part.bits, part.counts) for part in parts), strict=True)
         return cls(*(np.concatenate(column) for column in columns))
 
     def select(self, rows: Array | slice) -> "Outcomes":
         return Outcomes(self.settings[rows], self.bits[rows], self.counts[rows])
+
+    def of_setting(self, index: int) -> "Outcomes":
+        """Return the same rows as those of another setting."""
+        return Outcomes(np.full(len(self.counts), index), self.bits, self.counts)
 
     def sorted(self) -> "Outcomes":
         """Return the rows that occurred, in an order that depends on their content only."""
@@ -69,20 +81,6 @@ class Outcomes:
 
     def shots(self, settings: int) -> Array:
         return np.bincount(self.settings, self.counts, settings).astype(np.int64)
-
-    def entry_sums(self, incidence: Incidence) -> Array:
-        """For each entry, sum its term's values over its setting's shots."""
-        sums = _parity_sums(
-            incidence.starts, incidence.masks, self.settings, self.bits, self.counts
-        )
-        return sums * incidence.signs
-
-    def values(self, incidence: Incidence, weights: Array) -> Array:
-        """For each row, sum its setting's terms' values with one weight for each entry."""
-        signed = weights * incidence.signs
-        return _weighted_parities(
-            incidence.starts, incidence.masks, signed, self.settings, self.bits
-        )
 
 
 def _are_counts(values: Array) -> bool:
@@ -107,45 +105,3 @@ def _explain(table: Any, name: str, qubits: int) -> None:
             raise ValueError(
                 f"{name} has the count {count!r} for {str(key)!r}. Pass whole numbers of shots."
             ) from None
-
-
-@kernel
-def _parity_sums(starts: Array, masks: Array, settings: Array, bits: Array, counts: Array) -> Array:
-    sums = np.zeros(len(masks), np.int64)
-    first = 0
-    while first < len(settings):
-        last, total = first, 0
-        while last < len(settings) and settings[last] == settings[first]:
-            total, last = total + counts[last], last + 1
-        run_bits, run_counts = bits[first:last].ravel(), counts[first:last]
-        for entry in range(starts[settings[first]], starts[settings[first] + 1]):
-            odd = 0
-            if bits.shape[1] == 1:  # this form vectorises
-                mask = masks[entry, 0]
-                for row in range(len(run_counts)):
-                    odd += run_counts[row] & -(popcount(run_bits[row] & mask) & 1)
-            else:
-                for row in range(first, last):
-                    parity = 0
-                    for w in range(bits.shape[1]):
-                        parity += popcount(bits[row, w] & masks[entry, w])
-                    odd += counts[row] * (parity & 1)
-            sums[entry] += total - 2 * odd
-        first = last
-    return sums
-
-
-@kernel
-def _weighted_parities(
-    starts: Array, masks: Array, weights: Array, settings: Array, bits: Array
-) -> Array:
-    values = np.empty(len(settings))
-    for row in range(len(settings)):
-        total = 0.0
-        for entry in range(starts[settings[row]], starts[settings[row] + 1]):
-            parity = 0
-            for w in range(bits.shape[1]):
-                parity += popcount(bits[row, w] & masks[entry, w])
-            total += weights[entry] * (1 - 2 * (parity & 1))
-        values[row] = total
-    return values

@@ -9,24 +9,24 @@ import numpy as np
 
 from ..support.bits import Array, kernel, walsh_hadamard
 from ..support.runtime import progress_bar
-from .settings import Incidence
 
 _TOTAL_PATTERNS = 2**25
 _LEAST_RANK, _GREATEST_RANK = 8, 18
 _SETTINGS_PER_CALL = 256
 
 
-def shot_ranges(incidence: Incidence, weights: Array, shots: Array) -> tuple[Array, Array]:
-    """Return each setting's limits, with most effort where they matter most to Σ n_s width²."""
-    importance = shots * incidence.sum_by_setting(np.abs(weights)) ** 2
+def shot_ranges(starts: Array, masks: Array, weights: Array, shots: Array) -> tuple[Array, Array]:
+    """Return each run's limits, with most effort where they matter most to Σ n_s width²."""
+    owners = np.repeat(np.arange(len(shots)), np.diff(starts))
+    importance = shots * np.bincount(owners, np.abs(weights), len(shots)) ** 2
     patterns = _TOTAL_PATTERNS * importance / (importance.sum() or 1)
     ranks = np.clip(np.log2(np.maximum(patterns, 1)), _LEAST_RANK, _GREATEST_RANK).astype(np.int64)
-    order = np.lexsort((-np.abs(weights), incidence.owners))
-    masks, signed = incidence.masks[order], (weights * incidence.signs)[order]
+    order = np.lexsort((-np.abs(weights), owners))
+    masks, signed = masks[order], weights[order]
     low, high = np.zeros(len(shots)), np.zeros(len(shots))
     for first in progress_bar("Ranges of shots", range(0, len(shots), _SETTINGS_PER_CALL)):
         part = slice(first, first + _SETTINGS_PER_CALL)
-        _extremes(incidence.starts[first:], masks, signed, ranks[part], low[part], high[part])
+        _extremes(starts[first:], masks, signed, ranks[part], low[part], high[part])
     return low, high
 
 

@@ -1,15 +1,13 @@
 """A measurement setting, and the terms that it measures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..paulis.table import LETTERS, Z, pack_codes, to_codes, to_words, unpack_codes
 from ..support.bits import Array, kernel, pack, popcount
-from ..support.runtime import progress_bar
 from . import clifford
 
 
@@ -55,6 +53,10 @@ class Setting:
         return cls.for_family(codes)
 
     @property
+    def qubits(self) -> int:
+        return len(self.label.partition(",")[0])
+
+    @property
     def gate_array(self) -> Array:
         return np.array(self.gates, np.int32).reshape(-1, 3)
 
@@ -64,8 +66,7 @@ class Setting:
 
     def read(self, x: Array, z: Array) -> tuple[Array, Array, Array]:
         """Return which words are measured, and the bit mask and the sign that give their values."""
-        words = self.label.split(",")
-        qubits = len(words[0])
+        words, qubits = self.label.split(","), self.qubits
         basis_x, basis_z = pack_codes(to_codes(words, qubits))
         found = _measured(x, z, basis_x, basis_z, bool(self.gates))
         if not self.gates:
@@ -73,6 +74,12 @@ class Setting:
         codes = unpack_codes(x[found], z[found], qubits)
         signs = clifford.conjugate(codes, self.gate_array)
         return found, pack(codes >> 1), signs
+
+
+def packed_bases(settings: Sequence[Setting]) -> Array:
+    """Return the (settings, 2, words) x and z bits of single-qubit settings."""
+    codes = to_codes([setting.label for setting in settings], settings[0].qubits)
+    return np.stack(pack_codes(codes), axis=1)
 
 
 @kernel
@@ -90,43 +97,3 @@ def _measured(x: Array, z: Array, basis_x: Array, basis_z: Array, entangling: bo
         found[used] = term
         used += clashes == 0
     return found[:used].copy()
-
-
-@dataclass(frozen=True, eq=False)
-class Incidence:
-    """One entry for each pair of a setting and a term that it measures, ordered by setting.
-
-    In a shot with outcome b, an entry's term has the value sign · (−1)^(mask·b).
-    """
-
-    starts: Array
-    terms: Array
-    masks: Array
-    signs: Array
-
-    @classmethod
-    def build(cls, settings: Sequence[Setting], x: Array, z: Array) -> "Incidence":
-        parts = [setting.read(x, z) for setting in progress_bar("Matching terms", settings)]
-        empty = (np.empty(0, np.int32), x[:0], np.empty(0, np.int8))
-        terms, masks, signs = (np.concatenate(column) for column in zip(empty, *parts, strict=True))
-        return cls(run_starts(len(part[0]) for part in parts), terms, masks, signs)
-
-    @cached_property
-    def owners(self) -> Array:
-        """The setting of each entry."""
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
-
-    def entries(self, setting: int) -> slice:
-        return slice(*self.starts[setting : setting + 2])
-
-    def families(self) -> list[Array]:
-        """The terms of each setting."""
-        return np.split(self.terms, self.starts[1:-1])
-
-    def sum_by_setting(self, values: Array) -> Array:
-        return np.bincount(self.owners, values, len(self.starts) - 1)
-
-
-def run_starts(lengths: Iterable[int]) -> Array:
-    """Return where runs of these lengths start when laid end to end, and then their total."""
-    return np.cumsum([0, *lengths], dtype=np.int64)

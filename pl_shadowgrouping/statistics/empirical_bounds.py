@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .calibration_error import split_delta
 from .prior_bounds import hoeffding
 from .run import MAX_STAKE, Run
 
@@ -27,13 +28,14 @@ def fixed_bound(runs: WeightedRuns, delta: float) -> float:
     """Bound the error of Σ w Ê over independent runs whose weights w were fixed in advance."""
     widths = np.concatenate([np.empty(0), *(abs(w) * run.estimator.widths for w, run in runs)])
     shots = np.concatenate([np.empty(0), *(run.estimator.shots for _, run in runs)])
+    delta, bias = _split(runs, delta, adaptive=False)
     prior = hoeffding(widths, shots, delta)
-    thetas = _grid(runs, widths.max(initial=0), prior, delta) if prior else []
+    thetas = _grid(runs, prior, delta) if prior else []
     if not thetas:
-        return prior + _bias(runs)
+        return prior + bias
     share = delta * (1 - _HOEFFDING_SHARE) / len(thetas)
     empirical = min(_deviation(runs, theta, share) for theta in thetas)
-    return min(empirical, hoeffding(widths, shots, delta * _HOEFFDING_SHARE)) + _bias(runs)
+    return min(empirical, hoeffding(widths, shots, delta * _HOEFFDING_SHARE)) + bias
 
 
 def pooled(rounds: Rounds) -> WeightedRuns:
@@ -48,21 +50,25 @@ def anytime_bound(rounds: Rounds, delta: float) -> float:
     Each round's stake θ, and its estimators, may depend on earlier rounds.
     """
     total, runs = sum(theta for theta, _ in rounds), pooled(rounds)
+    delta, bias = _split(runs, delta, adaptive=True)
     # Other multiples of the stakes serve a measurement that ends far from its target.
     spare = delta * (1 - _TUNED_SHARE) / len(_MULTIPLIERS)
     bounds = [_deviation(runs, total * multiplier, spare) for multiplier in _MULTIPLIERS]
     certain = sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
-    return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, certain) + _bias(runs)
+    return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, certain) + bias
 
 
 def shortfall(rounds: Rounds, delta: float, precision: float) -> float:
     """Return how far the rounds are from certifying the precision, in units of the penalty."""
-    total = sum(theta for theta, _ in rounds)
-    return (_deviation(pooled(rounds), total, delta * _TUNED_SHARE) - precision) * total
+    total, runs = sum(theta for theta, _ in rounds), pooled(rounds)
+    delta, _ = _split(runs, delta, adaptive=True)
+    return (_deviation(runs, total, delta * _TUNED_SHARE) - precision) * total
 
 
-def _bias(runs: WeightedRuns) -> float:
-    return sum(abs(w) * run.estimator.bias for w, run in runs)
+def _split(runs: WeightedRuns, delta: float, adaptive: bool) -> tuple[float, float]:
+    """Return the δ for the shots' noise, and the bias of missing terms and of a calibration."""
+    delta, bias = split_delta([(w, run.estimator) for w, run in runs], delta, adaptive)
+    return delta, bias + sum(abs(w) * run.estimator.bias for w, run in runs)
 
 
 def _deviation(runs: WeightedRuns, theta: float, delta: float) -> float:
@@ -70,8 +76,9 @@ def _deviation(runs: WeightedRuns, theta: float, delta: float) -> float:
     return (math.log(2 / delta) + penalty) / theta
 
 
-def _grid(runs: WeightedRuns, widest: float, prior: float, delta: float) -> list[float]:
+def _grid(runs: WeightedRuns, prior: float, delta: float) -> list[float]:
     """Choose the θ to try, without looking at outcomes; none if Hoeffding is likely to win."""
+    widest = max(abs(w) * run.estimator.reaches.max(initial=0) for w, run in runs)
     # Just under the limit, so that rounding cannot push the widest shot past it.
     thetas = 0.999 * MAX_STAKE / widest * _GRID_RATIO ** np.arange(-_GRID_SIZE, _GRID_SIZE / 2)
     log_term = math.log(2 / delta)

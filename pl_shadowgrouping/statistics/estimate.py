@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .calibration_error import calibration_of, rate_variances
 from .empirical_bounds import WeightedRuns, fixed_bound
 from .run import Run
 
@@ -23,6 +24,8 @@ class Estimate:
         confidence: The probability with which ``error_bound`` holds.
         shots: The number of shots that came back, in all.
         circuits: The number of circuits that ran, in all.
+        leakage: The share of Z-basis shots outside the sector of ``symmetry``. It is None without
+            a symmetry, and NaN if no circuit read the whole sector in Z.
     """
 
     value: Any
@@ -33,15 +36,17 @@ class Estimate:
     circuits: int
     # The outcomes of a single state, which let the estimate serve as a `reference`.
     _run: Run | None = field(default=None, compare=False)
+    leakage: float | None = field(default=None, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
+        leakage = "" if self.leakage is None else f", leakage={self.leakage:.3g}"
         return (
             f"Estimate(value={_show(self.value, 8)}, std_error={_show(self.std_error, 3)}, "
             f"error_bound={_show(self.error_bound, 3)}, confidence={self.confidence:g}, "
-            f"shots={self.shots:_}, circuits={self.circuits:_})"
+            f"shots={self.shots:_}, circuits={self.circuits:_}{leakage})"
         )
 
 
@@ -54,20 +59,34 @@ def _show(value: Any, digits: int) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else repr(value)
 
 
+def shot_variance(runs: WeightedRuns) -> float:
+    return sum(w**2 * run.variance for w, run in runs)
+
+
 def weighted_value(runs: WeightedRuns) -> tuple[float, float]:
     """Return Σ w Ê over independent runs, and its standard error."""
-    value = math.fsum(w * run.value for w, run in runs)
-    return value, math.sqrt(sum(w**2 * run.variance for w, run in runs))
+    value, variance = math.fsum(w * run.value for w, run in runs), shot_variance(runs)
+    calibration = calibration_of([(w, run.estimator) for w, run in runs])
+    if calibration is not None:
+        slopes = sum(w * run.rate_slopes for w, run in runs)
+        variance += np.sum(slopes**2 * rate_variances(calibration))
+    return value, math.sqrt(variance)
 
 
-def cost(runs: Sequence[Run]) -> tuple[int, int]:
-    """Return the shots and the circuits behind the runs."""
+def totals(runs: Sequence[Run]) -> dict[str, Any]:
+    """Return the fields of an `Estimate` that count what ran."""
     shots = [run.estimator.shots for run in runs]
-    return sum(int(n.sum()) for n in shots), sum(int(np.count_nonzero(n)) for n in shots)
+    leaks = [run.leaks for run in runs if run.estimator.sector]
+    outside, seen = sum(leaks, np.zeros(2)).tolist()
+    return {
+        "shots": sum(int(n.sum()) for n in shots),
+        "circuits": sum(int(np.count_nonzero(n)) for n in shots),
+        "leakage": (outside / seen if seen else math.nan) if leaks else None,
+    }
 
 
 def summarise(run: Run, confidence: float) -> Estimate:
     value, std_error = weighted_value([(1.0, run)])
     bound = fixed_bound([(1.0, run)], 1 - confidence)
     offset = run.estimator.table.offset
-    return Estimate(offset + value, std_error, bound, confidence, *cost([run]), run)
+    return Estimate(offset + value, std_error, bound, confidence, **totals([run]), _run=run)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..support.bits import Array
+from .calibration_error import split_delta
 from .linear import LinearEstimator
 
 
@@ -26,7 +27,8 @@ def hoeffding(widths: Array, shots: Array, delta: float) -> float:
 
 
 def best_bound(estimator: LinearEstimator, delta: float) -> float:
-    return hoeffding(estimator.widths, estimator.shots, delta) + estimator.bias
+    delta, calibrated = split_delta([(1.0, estimator)], delta)
+    return hoeffding(estimator.widths, estimator.shots, delta) + estimator.bias + calibrated
 
 
 def paper_bound(estimator: LinearEstimator, delta: float) -> float:
@@ -42,4 +44,5 @@ def paper_bound(estimator: LinearEstimator, delta: float) -> float:
             "Raise it, or pass method='best'."
         )
     factors = np.minimum(1, alpha(delta) / np.sqrt(np.maximum(estimator.hits, 1)))
+    factors *= (estimator.hits > 0) | estimator.missing
     return max(float(np.abs(estimator.table.coeffs) @ factors), best_bound(estimator, delta))

@@ -1,16 +1,16 @@
 """What one run of a estimator shows: its estimate, its variance and its martingale penalty."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..paulis.table import digest
+from ..readout.incidence import Incidence
 from ..readout.outcomes import Outcomes
-from ..readout.settings import Incidence
 from ..support.bits import Array
 from ..support.checks import warn
 from ..support.runtime import progress_bar
+from .leakage import count_leaks
 from .linear import LinearEstimator
 
 # A shot's factor 1 + θ(Y − m) must stay positive for every possible outcome.
@@ -23,9 +23,10 @@ class Run:
     def __init__(self, estimator: LinearEstimator, outcomes: Outcomes) -> None:
         self.outcomes = outcomes.sorted()
         self.estimator = estimator.with_shots(outcomes.shots(len(estimator.settings)))
-        self._entry_sums = self.outcomes.entry_sums(estimator.incidence)
+        self._entry_sums = estimator.incidence.sums(self.outcomes)
+        self.term_estimates = self.estimator.term_estimates(self._entry_sums)
         # Without the offset, which takes no shots.
-        self.value = float(estimator.table.coeffs @ self.estimator.term_estimates(self._entry_sums))
+        self.value = float(estimator.table.coeffs @ self.term_estimates)
 
     @cached_property
     def variance(self) -> float:
@@ -35,12 +36,21 @@ class Run:
         with one shot still contributes. A term seen once is centred on 0, which errs upwards.
         """
         estimator, incidence = self.estimator, self.estimator.incidence
-        hits = np.maximum(estimator.hits, 1)
-        means = np.where(hits > 1, estimator.sum_by_term(self._entry_sums) / hits, 0)
-        weights = estimator.shot_weights * np.sqrt(hits / np.maximum(hits - 1, 1))[incidence.terms]
-        centres = incidence.sum_by_setting(weights * means[incidence.terms])
-        deviations = self.outcomes.values(incidence, weights) - centres[self.outcomes.settings]
+        hits = np.maximum(incidence.sum_by_word(estimator.shots[incidence.owners]), 1)
+        means = np.where(hits > 1, incidence.sum_by_word(self._entry_sums) / hits, 0)
+        weights = estimator.shot_weights * np.sqrt(hits / np.maximum(hits - 1, 1))
+        centres = incidence.sum_by_setting(weights * means)
+        deviations = incidence.values(self.outcomes, weights) - centres[self.outcomes.settings]
         return float(self.outcomes.counts @ deviations**2)
+
+    @cached_property
+    def rate_slopes(self) -> Array:
+        """(wires, 2): the derivative of the value by each rate of the calibration."""
+        return self.estimator.incidence.rate_slopes(self.outcomes, self.estimator.shot_weights)
+
+    @property
+    def leaks(self) -> Array:
+        return count_leaks(self.estimator, self.outcomes)
 
     def tally(self, x: Array, z: Array) -> tuple[Array, Array]:
         """For any Pauli words, return the sum of their values and the shots that measured them."""
@@ -50,42 +60,46 @@ class Run:
         for index, setting in enumerate(settings):
             incidence = Incidence.build([setting], x, z)
             rows = self.outcomes.select(slice(starts[index], starts[index + 1]))
-            sums[incidence.terms] += replace(rows, settings=0 * rows.settings).entry_sums(incidence)
+            sums[incidence.terms] += incidence.sums(rows.of_setting(0))
             hits[incidence.terms] += self.estimator.shots[index]
         return sums, hits
 
     def penalty(self, theta: float) -> float:
         """Return a Ψ for which exp(θ(Ê − 𝔼Ê) − Ψ) has expectation at most 1."""
-        residuals, counts, widths = self._residuals
-        staked = abs(theta) * widths <= MAX_STAKE
-        stakes = theta * residuals[staked]
-        return float(counts[staked] @ (stakes - np.log1p(stakes))) + self.least_penalty(theta)
+        residuals, counts, settings, predictions = self._residuals
+        estimator = self.estimator
+        reaches = widths = estimator.widths[settings]
+        if estimator.tuned_shares is not None:  # only one end of the range can ruin a stake
+            reaches = np.abs(predictions - estimator.ranges[int(theta < 0)][settings])
+        staked = abs(theta) * reaches <= MAX_STAKE
+        stakes, others = theta * residuals[staked], _hoeffding(abs(theta) * widths[~staked])
+        return float(counts[staked] @ (stakes - np.log1p(stakes)) + counts[~staked] @ others)
 
     def least_penalty(self, theta: float) -> float:
-        """The part of the penalty that outcomes do not affect: that of shots too wide to stake."""
-        reach = abs(theta) * self.estimator.widths
-        per_shot = np.where(reach > MAX_STAKE, np.minimum(reach**2 / 8, reach), 0)
-        return float(self.estimator.shots @ per_shot)
+        """Foresee, without outcomes, the penalty of the shots that are too wide to stake."""
+        estimator = self.estimator
+        wide = abs(theta) * estimator.reaches > MAX_STAKE
+        return float(estimator.shots[wide] @ _hoeffding(abs(theta) * estimator.widths[wide]))
 
     @cached_property
-    def _residuals(self) -> tuple[Array, Array, Array]:
-        """Each shot's value less a prediction from earlier shots, with its count and its width."""
-        estimator, incidence, outcomes = self.estimator, self.estimator.incidence, self.outcomes
-        values = outcomes.values(incidence, estimator.shot_weights)
-        sums, seen = np.zeros(len(estimator.table)), np.zeros(len(estimator.table))
-        residuals, counts, settings = [np.empty(0)], [np.empty(0)], [np.empty(0, int)]
-        for rows, block in _shuffled_blocks(outcomes):
-            means = (sums / (seen + 0.5))[incidence.terms]
-            predicted = np.clip(
-                incidence.sum_by_setting(estimator.shot_weights * means), *estimator.ranges
-            )
-            residuals.append(values[rows] - predicted[block.settings])
-            counts.append(block.counts)
-            settings.append(block.settings)
-            sums += estimator.sum_by_term(block.entry_sums(incidence))
-            seen += estimator.sum_by_term(block.shots(len(estimator.settings))[incidence.owners])
-        widths = estimator.widths[np.concatenate(settings)]
-        return np.concatenate(residuals), np.concatenate(counts), widths
+    def _residuals(self) -> tuple[Array, ...]:
+        """Each shot's value less a prediction from earlier shots; its count, setting, prediction."""
+        estimator, incidence = self.estimator, self.estimator.incidence
+        values = incidence.values(self.outcomes, estimator.shot_weights)
+        sums, seen = np.zeros((2, len(incidence.terms)))
+        parts = [(np.empty(0), np.empty(0), np.empty(0, int), np.empty(0))]
+        for rows, block in _shuffled_blocks(self.outcomes):
+            means = sums / (seen + 0.5)
+            expected = incidence.sum_by_setting(estimator.shot_weights * means)
+            predicted = np.clip(expected, *estimator.ranges)[block.settings]
+            parts.append((values[rows] - predicted, block.counts, block.settings, predicted))
+            sums += incidence.sum_by_word(incidence.sums(block))
+            seen += incidence.sum_by_word(block.shots(len(estimator.settings))[incidence.owners])
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _hoeffding(spans: Array) -> Array:
+    return np.minimum(spans**2 / 8, spans)
 
 
 def _shuffled_blocks(outcomes: Outcomes) -> list[tuple[Array, Outcomes]]:
@@ -104,7 +118,7 @@ def _shuffled_blocks(outcomes: Outcomes) -> list[tuple[Array, Outcomes]]:
 
 def warn_if_lost(planned: LinearEstimator, returned: LinearEstimator) -> None:
     """Say so if terms went unmeasured because their circuits returned no shots."""
-    lost = (returned.hits == 0) & (planned.hits > 0)
+    lost = returned.missing & ~planned.missing
     if lost.any():
         warn(
             f"No shot came back for {lost.sum()} of {len(lost)} terms. They count as 0, which "

@@ -1,9 +1,10 @@
 """Packed bit arrays and the small kernels that the other kernels share.
 
-Qubit ``q`` is bit ``q % 64`` of word ``q // 64`` of a row.
+Qubit ``q`` is bit ``q % 64`` of word ``q // 64`` of a row. In shapes, ``words`` is the number of
+64-bit words in such a row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +17,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile a hot loop. It releases the GIL, so plain threads run it in parallel."""
-    return njit(cache=True, nogil=True, error_model="numpy")(function)
+    return compiled(function, error_model="numpy")
+
+
+def compiled(function: _Function, **options: Any) -> _Function:
+    try:
+        return njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable, so each process compiles for itself
+        return njit(nogil=True, **options)(function)
 
 
 def inlined(function: _Function) -> _Function:
@@ -30,6 +38,34 @@ def _count_ones(_context: Any, _word: Any) -> Any:
 
 
 popcount: Callable[[Any], int] = _count_ones
+
+
+@inlined
+def lowest_bit(word: Any) -> int:
+    """Return the place of a nonzero word's lowest one."""
+    return popcount(~word & (word - np.uint64(1)))
+
+
+@inlined
+def overlap(left: Array, right: Array) -> int:
+    """Count the ones that two packed rows share."""
+    shared = 0
+    for w in range(len(left)):
+        shared += popcount(left[w] & right[w])
+    return shared
+
+
+def run_starts(lengths: Iterable[int]) -> Array:
+    """Return where runs of these lengths start when laid end to end, and then their total."""
+    return np.cumsum([0, *lengths], dtype=np.int64)
+
+
+def spans(starts: Array, chosen: Array) -> Array:
+    """Return the positions in the chosen runs, one run after another."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    return np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths) + np.arange(
+        lengths.sum()
+    )
 
 
 def pack(bits: Array) -> Array:

@@ -1,84 +1,173 @@
 """The transform for tapes that will meet an unknown device: one differentiable tape a setting."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from scipy import sparse
 
-from ..readout.circuits import readout_gates
-from ..statistics.linear import LinearEstimator
-from ..support.bits import Array, unpack
+from ..backends.reading import read_run
+from ..circuits.energy import Energy
+from ..paulis.operators import any_traced
+from ..readout.circuits import counts_tapes, readout_gates
+from ..support.bits import unpack
 from .observables import Observables, is_energy
 from .request import Request
-from .results import as_type_of, dot, first, pack_result, unpack_result, with_measurements
+from .results import dot, first, pack_result, unpack_result, with_measurements
+
+# Tapes, and the way from their results to values and the (rows, values) weights of those.
+Reading = tuple[list[QuantumScript], Callable[[Sequence[Any]], tuple[list[Any], Any]]]
 
 
 def split_tape(
     tape: QuantumScript, request: Request
 ) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
+    if request.route.checkpoint:
+        raise ValueError(
+            "checkpoint= needs the circuits to run through shadow_grouping. Apply it to a QNode, "
+            "not to a tape or a pipeline."
+        )
     planned = request.read(tape)
     if planned is None:
         return [tape], first
-    observables, planner = planned
-    estimators = [planner.estimator(shots) for shots in tape.shots]
+    observables, budget = planned
     with qml.QueuingManager.stop_recording():
-        batches = [_setting_tapes(tape, estimator) for estimator in estimators]
+        readings = [
+            _readings(tape, budget.energies(tape.operations, budget.wires, shots), observables)
+            for shots in tape.shots
+        ]
     others = [measurement for measurement in tape.measurements if not is_energy(measurement)]
     rest = [with_measurements(tape, others)] if others else []
-    coefficients = _coefficients(observables)
 
     def combine(results: Sequence[Any]) -> Any:
-        passed = unpack_result(rest[0], results[-1]) if rest else [[]] * len(estimators)
+        passed = unpack_result(rest[0], results[-1]) if rest else [[]] * len(readings)
         pending, copies = iter(results), []
-        for estimator, batch, other_values in zip(estimators, batches, passed, strict=True):
-            means = [mean for part in batch for mean in unpack_result(part, next(pending))[0]]
-            energies = (_weighted_sum(means, _weights(estimator, row)) for row in coefficients)
+        for own, other_values in zip(readings, passed, strict=True):
+            parts = [read([next(pending) for _ in tapes]) for tapes, read in own]
+            values = [value for part, _ in parts for value in part]
+            weights = sparse.hstack([weights for _, weights in parts], "csr")
+            energies = (
+                _weighted_sum(values, _contracted(weights[span].toarray(), factors))
+                for span, factors in zip(observables.spans, observables.factors, strict=True)
+            )
             unchanged = iter(other_values)
             copies.append(
                 [next(energies if is_energy(m) else unchanged) for m in tape.measurements]
             )
         return pack_result(tape, copies)
 
-    return [part for batch in batches for part in batch] + rest, combine
+    return [part for own in readings for tapes, _ in own for part in tapes] + rest, combine
 
 
-def _setting_tapes(tape: QuantumScript, estimator: LinearEstimator) -> list[QuantumScript]:
-    """Measure each entry's Z word, and before them all the identity.
+def _readings(
+    tape: QuantumScript, energies: list[Energy], observables: Observables
+) -> list[Reading]:
+    """Measure each part. The first tape measures the identity too, which carries the offsets.
 
-    The identity carries the offset, so that it vanishes if a gradient transform follows.
+    That way they vanish if a gradient transform follows.
     """
-    wires, incidence = estimator.table.wires, estimator.incidence
-    pending = [qml.expval(qml.Identity(wires=list(wires[:1] or tape.wires[:1])))]
-    if not estimator.settings:
-        return [with_measurements(tape, pending, shots=1)]
-    supports, tapes = unpack(incidence.masks, len(wires)), []
-    for index, setting in enumerate(estimator.settings):
-        for support in supports[incidence.entries(index)]:
-            word = qml.pauli.PauliWord({wires[q]: "Z" for q in np.flatnonzero(support)})
-            pending.append(qml.expval(word.operation()))
-        if pending:
-            operations = tape.operations + readout_gates(setting, wires)
-            shots = int(estimator.shots[index])
-            tapes.append(with_measurements(tape, pending, operations=operations, shots=shots))
-        pending = []
-    return tapes
+    offsets = sparse.csr_array(observables.rows.offsets[:, None])
+    direct = iter(observables.direct)
+    readings: list[Reading] = []
+    for energy in energies:
+        if not energy.planner.has_pauli_terms:
+            found = _in_eigenbasis(tape, energy, next(direct)[0])
+        elif energy.planner.estimator(energy.shots).incidence.is_parity:
+            found = _as_parities(tape, energy)
+        else:
+            readings.append(_from_counts(tape, energy, offsets if not readings else 0 * offsets))
+            continue
+        tapes, weights = found
+        if not readings:
+            identity = qml.expval(qml.Identity(wires=list(energy.wires[:1] or tape.wires[:1])))
+            leader = tapes[0] if tapes else with_measurements(tape, [], shots=1)
+            tapes[:1] = [with_measurements(leader, [identity, *leader.measurements])]
+            weights = sparse.hstack([offsets, weights])
+        readings.append((tapes, partial(_means, tapes, weights)))
+    return readings
 
 
-def _coefficients(observables: Observables) -> list[Any]:
-    """Return each observable's offset, followed by its coefficient of each term."""
-    rows, vectors = observables.rows, []
-    for span, factors in zip(observables.spans, observables.factors, strict=True):
-        matrix = np.column_stack([rows.offsets[span], rows.coeffs[span].toarray()])
-        vectors.append(matrix[0] if factors is None else dot(matrix, factors, axis=0))
-    return vectors
+def _means(
+    tapes: list[QuantumScript], weights: Any, results: Sequence[Any]
+) -> tuple[list[Any], Any]:
+    pairs = zip(tapes, results, strict=True)
+    return [mean for tape, result in pairs for mean in unpack_result(tape, result)[0]], weights
 
 
-def _weights(estimator: LinearEstimator, coefficients: Any) -> Any:
-    incidence = estimator.incidence
-    shares: Array = np.append(1, estimator.shares * incidence.signs)
-    return coefficients[np.append(0, incidence.terms + 1)] * as_type_of(shares, coefficients)
+def _as_parities(tape: QuantumScript, energy: Energy) -> tuple[list[QuantumScript], Any]:
+    estimator, wires = energy.planner.estimator(energy.shots), energy.wires
+    incidence, tapes = estimator.incidence, []
+    supports = unpack(incidence.masks, len(wires))
+    for index, (setting, shots) in enumerate(
+        zip(estimator.settings, estimator.shots.tolist(), strict=True)
+    ):
+        words = [
+            qml.pauli.PauliWord({wires[q]: "Z" for q in np.flatnonzero(support)}).operation()
+            for support in supports[incidence.entries(index)]
+        ]
+        operations = tape.operations + readout_gates(setting, wires)
+        if words:
+            tapes.append(
+                with_measurements(
+                    tape, list(map(qml.expval, words)), operations=operations, shots=shots
+                )
+            )
+    return tapes, energy.coeffs[:, incidence.terms] * (estimator.shares * incidence.signs)
+
+
+def _in_eigenbasis(
+    tape: QuantumScript, energy: Energy, products: list[Any]
+) -> tuple[list[QuantumScript], Any]:
+    """Measure each product as diagonal factors, which commute on every device."""
+    estimator = energy.planner.estimator(energy.shots)
+    diagonals = [
+        qml.prod(*(qml.Hermitian(np.diag(f.eigenvalues), list(f.wires)) for f in p.factors))
+        for p in products
+    ]
+    if len(products) > 1:
+        # A device may give each its own circuit, so they share the shots.
+        counts = estimator.shots[:, None] + np.arange(len(products))
+        if (counts // len(products)).min() < 1:
+            raise ValueError(
+                f"shots={energy.shots} cannot be shared by {len(products)} summands. Raise it."
+            )
+    else:
+        counts = estimator.shots[:, None]
+    counts = counts // len(products)
+    tapes = [
+        with_measurements(tape, [qml.expval(diagonal)], operations=energy.operations, shots=shots)
+        for row in counts.tolist()
+        for diagonal, shots in zip(diagonals, row, strict=True)
+    ]
+    return tapes, energy.coeffs[:, estimator.incidence.terms] * (
+        counts / counts.sum(axis=0)
+    ).ravel()
+
+
+def _from_counts(tape: QuantumScript, energy: Energy, offsets: Any) -> Reading:
+    """Masked and corrected values are not eigenvalues of a Z word, so they take whole outcomes."""
+    if any_traced(tape.get_parameters(trainable_only=False)) or tape.batch_size:
+        raise ValueError(
+            "With symmetry= or calibration=, a bare tape is measured by qml.counts, which cannot be "
+            "differentiated, compiled or broadcast. Apply shadow_grouping to a QNode."
+        )
+    [experiment] = energy.experiments()
+    estimator = experiment.estimator
+    tapes = counts_tapes(tape.operations, estimator.settings, estimator.shots, energy.wires)
+
+    def read(results: Sequence[Any]) -> tuple[list[Any], Any]:
+        return [1.0, *read_run(experiment, list(results)).term_estimates], sparse.hstack(
+            [offsets, energy.coeffs]
+        )
+
+    return tapes, read
+
+
+def _contracted(weights: Any, factors: Any) -> Any:
+    return weights[0] if factors is None else dot(weights, factors, axis=0)
 
 
 def _weighted_sum(values: Sequence[Any], weights: Any) -> Any:

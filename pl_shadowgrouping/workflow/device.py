@@ -1,4 +1,4 @@
-"""The second stage: a device that turns deferred measurements into circuits for the real one."""
+"""The second stage: a device that turns deferred measurements into experiments for the real one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,34 +10,47 @@ from pennylane.concurrency.executors import ExecBackends, get_executor
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform, Transform
 
-from ..backends import runner
-from ..backends.simulator import without_jax_key
-from ..backends.tasks import Task
-from .measurement import EnergyMP
-from .postselection import postselects, warning_param_shift
-from .results import pack_result, unpack_result
-
-
-def _forwarded(name: str) -> Any:
-    return property(
-        lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
-    )
+from ..backends.backend import Backend, Route
+from ..backends.journal import Role
+from ..circuits.energy import Experiment
+from ..gradients.experiments import gradient_experiments
+from ..support import private
+from ..support.bits import Array
+from . import inspection
+from .differentiation import energy_gradient, guarded
+from .measurement import EnergyMP, Key, budget_key, budget_keys
+from .results import first, pack_result, unpack_result
+from .seeds import without_seeds
 
 
 class GroupingDevice(qml.devices.Device):
-    """Wraps a device, below the gradient boundary, where all parameters are plain NumPy."""
+    """Wraps a device, below the gradient boundary, where all parameters are plain NumPy.
 
-    name, wires, shots = _forwarded("name"), _forwarded("wires"), _forwarded("shots")
-    tracker, _debugger = _forwarded("tracker"), _forwarded("_debugger")
+    A QNode at rest holds one that is not `in_call`, and shows tools the device's preprocessing.
+    """
 
-    def __init__(self, inner: Any, simulate: bool) -> None:
-        self.inner, self.simulate = inner, simulate
+    inner: Any
+    route: Route
+    in_call: bool
+
+    def __init__(self, inner: Any, route: Route, in_call: bool = False) -> None:
+        self.__dict__.update(inner=inner, route=route, in_call=in_call)
+
+    name = property(lambda self: self.inner.name)
+    wires = property(lambda self: self.inner.wires)
+    shots = property(lambda self: self.inner.shots)
+    tracker = property(lambda self: self.inner.tracker)
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):
             raise AttributeError(name)
         return getattr(self.inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Trackers, debuggers and a provider's sessions attach themselves to `qnode.device`.
+        setattr(self.inner, name, value)
 
     def __repr__(self) -> str:
         return f"shadow_grouping({self.inner!r})"
@@ -46,71 +59,113 @@ class GroupingDevice(qml.devices.Device):
         config = config or ExecutionConfig()
         # The real device only samples. It must not take the gradient over.
         sampling = replace(config, gradient_method=qml.gradients.param_shift)
-        resolved = without_jax_key(self.inner).setup_execution_config(sampling, circuit)
-        changes = {"gradient_method": config.gradient_method, "convert_to_numpy": True}
+        keyed = private.jax_key(self.inner) is not None
+        device = private.with_stream(self.inner, 0) if keyed else self.inner
+        resolved = device.setup_execution_config(sampling, circuit)
+        changes = {"gradient_method": self._gradient_method(config), "convert_to_numpy": True}
         if isinstance(config.executor_backend, str | ExecBackends):  # PennyLane wants the class
             changes["executor_backend"] = get_executor(config.executor_backend)
-        tape = QuantumScript() if circuit is None else circuit
-        if config.gradient_method is qml.gradients.param_shift and postselects(tape.operations):
-            changes["gradient_method"] = warning_param_shift
-        parameters = tape.get_parameters(trainable_only=False)
+        parameters = [] if circuit is None else circuit.get_parameters(trainable_only=False)
         if config.interface == Interface.JAX and any(map(qml.math.is_abstract, parameters)):
             # Under jax.vmap alone, PennyLane would not reach the device through a callback.
             changes["interface"] = Interface.JAX_JIT
         return replace(resolved, **changes)
 
+    def _gradient_method(self, config: Any) -> Any:
+        method = config.gradient_method
+        plain = config.derivative_order == 1 and not config.gradient_keyword_arguments
+        if method is qml.gradients.param_shift and plain and self.in_call:
+            return energy_gradient
+        return guarded(method) if isinstance(method, Transform) else method
+
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        # Counts cannot be broadcast. Seeing this, PennyLane also makes jax.vmap sequential.
-        return qml.CompilePipeline(qml.transforms.broadcast_expand)
+        if execution_config is None:  # PennyLane asks this, and then makes jax.vmap sequential
+            return qml.CompilePipeline(qml.transforms.broadcast_expand)
+        if self.in_call:
+            return qml.CompilePipeline(_unbatch_one)
+        options = {"device": self.inner, "config": _sampling(execution_config)}
+        return qml.CompilePipeline(BoundTransform(inspection.as_on_device, kwargs=options))
 
     def execute(self, circuits: Any, execution_config: Any = None) -> Any:
         if isinstance(circuits, QuantumScript):
             return self.execute((circuits,), execution_config)[0]
-        config = execution_config or self.setup_execution_config(None, circuits[0])
-        config = replace(config, gradient_method=qml.gradients.param_shift)
-        tasks = [tasks_of(tape) for tape in circuits]
-        others = [
-            [m for m in tape.measurements if not isinstance(m, EnergyMP)] for tape in circuits
-        ]
-        plain = {k: circuits[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
-        flat = [task for by_key in tasks for task in by_key.values()]
-        estimates, results = runner.run(
-            without_jax_key(self.inner), config, self.simulate, flat, list(plain.values())
-        )
-        by_task = dict(zip(flat, estimates, strict=True))
+        config = _sampling(execution_config or self.setup_execution_config(None, circuits[0]))
+        tapes, key = without_seeds(circuits)
+        backend = Backend(self.inner, config, self.route, key)
+        tapes = [inspection.take_snapshots(tape, backend.provider.device, config) for tape in tapes]
+        asked = [{key: _experiments(tape, key) for key in budget_keys(tape)} for tape in tapes]
+        others = [[m for m in tape.measurements if not isinstance(m, EnergyMP)] for tape in tapes]
+        plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
+        flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
+        estimates, results = backend.estimates(flat, list(plain.values()), _role(tapes))
+        measured = dict(zip(flat, estimates, strict=True))
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
+        factor = 0 if isinstance(self.inner, qml.devices.NullQubit) else 1  # its results are zeros
         return tuple(
-            _assemble(tape, {key: by_task[task] for key, task in tasks[k].items()}, passed.get(k))
-            for k, tape in enumerate(circuits)
+            _assemble(
+                tape,
+                {
+                    key: factor * _rows(tape, key, found, measured)
+                    for key, found in asked[k].items()
+                },
+                passed.get(k),
+            )
+            for k, tape in enumerate(tapes)
         )
 
 
-def task_key(copy: int, measurement: EnergyMP) -> tuple[Any, ...]:
-    """Measurements that were planned together share the shots of each entry of a shot vector."""
-    return copy, measurement.planner, measurement.plan_wires
+@qml.transform
+def _unbatch_one(tape: QuantumScript) -> Any:
+    """With shots, PennyLane's simulators drop the axis of a batch of one from other measurements."""
+    return qml.transforms.broadcast_expand(tape) if tape.batch_size == 1 else ([tape], first)
 
 
-def tasks_of(tape: QuantumScript) -> dict[tuple[Any, ...], Task]:
-    return {
-        task_key(copy, m): Task(tape.operations, m.plan_wires, m.planner.estimator(shots))
-        for copy, shots in enumerate(tape.shots)
-        for m in tape.measurements
-        if isinstance(m, EnergyMP)
-    }
+def _sampling(config: Any) -> Any:
+    return replace(config, gradient_method=qml.gradients.param_shift)
 
 
-def _assemble(
-    tape: QuantumScript, estimates: dict[tuple[Any, ...], Any], passed: Sequence[Any] | None
-) -> Any:
+def _experiments(tape: QuantumScript, key: Key) -> list[Experiment]:
+    copy, budget, wires, slots = key
+    energies = budget.energies(tape.operations, wires, list(tape.shots)[copy])
+    if slots is None:
+        return [experiment for energy in energies for experiment in energy.experiments()]
+    return [e for energy in energies for e in gradient_experiments(energy, slots, budget.separate)]
+
+
+def _role(tapes: Sequence[QuantumScript]) -> Role:
+    ours = [(tape, m) for tape in tapes for m in tape.measurements if isinstance(m, EnergyMP)]
+    gradients = {m.budget.tag for _, m in ours if m.is_shifted}
+    forward = [m.budget for tape, m in ours if not m.is_shifted and tape.trainable_params]
+    energies = {budget.tag for budget in forward}
+    if energies & gradients:  # JAX sends both in one batch
+        return Role()
+    return Role(tuple(energies), tuple(gradients), any(b.awaits_gradient for b in forward))
+
+
+def _rows(
+    tape: QuantumScript, key: Key, experiments: list[Experiment], measured: dict[Experiment, Array]
+) -> Array:
+    """Return the (batch, slots, rows) values of a budget; an energy has one slot."""
+    _, budget, _, slots = key
+    shape = (tape.batch_size or 1, 1 if slots is None else len(slots), len(budget.offsets))
+    values = np.zeros((shape[0], shape[1] * shape[2]))
+    for experiment in experiments:
+        sums = experiment.weights @ measured[experiment].T
+        values[:, experiment.outputs] += experiment.scale * sums.T
+    return values.reshape(shape) + (budget.offsets if slots is None else 0)
+
+
+def _assemble(tape: QuantumScript, rows: dict[Key, Array], passed: Sequence[Any] | None) -> Any:
+    batch = () if tape.batch_size is None else (tape.batch_size,)
+
+    def value(copy: int, measurement: EnergyMP) -> Any:
+        own = rows[budget_key(copy, measurement)][..., measurement.span]
+        return own.reshape((*batch, *measurement.shape()))[()]
+
     copies = []
     for copy in range(max(1, tape.shots.num_copies)):
         others = iter(passed[copy] if passed else ())
         copies.append(
-            [
-                np.reshape(m.offsets + m.coeffs @ estimates[task_key(copy, m)], m.shape())[()]
-                if isinstance(m, EnergyMP)
-                else next(others)
-                for m in tape.measurements
-            ]
+            [value(copy, m) if isinstance(m, EnergyMP) else next(others) for m in tape.measurements]
         )
     return pack_result(tape, copies)

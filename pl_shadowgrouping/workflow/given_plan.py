@@ -25,10 +25,16 @@ def check_limits(plan: Plan, options: Options, given: Mapping[str, Any]) -> None
         and len(plan.shots) > options.max_circuits,
         "shot_unit": any(shots % options.shot_unit for shots in plan.shots),
         "commutation": not options.full and any(plan.two_qubit_gates),
+        "symmetry": options.symmetry is not None and not _has_symmetry(plan, options),
     }
     for name in given:
         if broken.get(name):
             raise ValueError(f"plan={plan} breaks {name}={given[name]!r}. Pass that to make_plan.")
+
+
+def _has_symmetry(plan: Plan, options: Options) -> bool:
+    ours, theirs = options.sector_over(plan.wires), plan._estimator.sector
+    return bool(theirs and (options.proves or (ours and ours.key == theirs.key)))
 
 
 def adopt(

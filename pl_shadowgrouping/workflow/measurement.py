@@ -1,46 +1,53 @@
 """The first stage: on a QNode's pipeline, swap each expval for a measurement that holds its plan.
 
-Gradient transforms then shift one tape, and each shifted tape is one more energy estimation.
+A gradient then needs one tape, and each shifted circuit is one more energy estimation.
 """
 
+import copy
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
-from scipy import sparse
 
-from ..support.bits import Array
-from ..support.checks import warn
-from . import postselection
+from ..gradients.experiments import Slot
+from ..support.private import OpaqueExpectation
+from .budget import Budget
 from .observables import is_energy
-from .request import Planner, Request
+from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements
 
 
-class EnergyMP(qml.measurements.ExpectationMP):
-    """The values of ``offsets + coeffs @ terms``: a scalar for one row, or else a vector.
+class EnergyMP(OpaqueExpectation):
+    """Some rows of a budget: a scalar for one row, or else a vector.
 
-    It has no operator, so nothing splits or differentiates it. Its first wires are the plan's.
+    It has no operator, so nothing splits or differentiates it. Its first wires are the budget's.
+    With `slots`, it is the derivatives of those rows, along one more leading axis.
     """
 
-    _shortname = "expval"
+    slots: tuple[Slot, ...] | None = None
+    is_shifted = False  # whether its circuit serves a gradient
 
-    def __init__(
-        self, planner: Planner, coeffs: sparse.csr_array, offsets: Array, wires: Sequence[Any]
-    ) -> None:
-        self.planner, self.coeffs, self.offsets = planner, coeffs, offsets
+    def __init__(self, budget: Budget, span: slice, wires: Sequence[Any], source: Any) -> None:
+        self.budget, self.span, self.source = budget, span, source
         self._identity = uuid.uuid4().int
         with qml.QueuingManager.stop_recording():
             super().__init__(wires=qml.wires.Wires(list(wires)) if len(wires) else None)
 
+    def for_gradient(self, budget: Budget, slots: tuple[Slot, ...] | None = None) -> "EnergyMP":
+        changed = copy.copy(self)
+        changed.budget, changed.slots, changed.is_shifted = budget, slots, True
+        changed._identity = uuid.uuid4().int
+        return changed
+
     @property
-    def plan_wires(self) -> tuple[Any, ...]:
-        return tuple(self.wires)[: self.planner.table.qubits]
+    def plan_wires(self) -> tuple[Hashable, ...]:
+        return tuple(self.wires)[: len(self.budget.wires)]
 
     def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
-        return () if len(self.offsets) == 1 else self.offsets.shape
+        rows = self.span.stop - self.span.start
+        return (*(() if self.slots is None else (len(self.slots),)), *((rows,) if rows > 1 else ()))
 
     @property
     def hash(self) -> int:
@@ -53,14 +60,8 @@ class EnergyMP(qml.measurements.ExpectationMP):
         return isinstance(other, EnergyMP) and self.hash == other.hash
 
     def __repr__(self) -> str:
-        return f"shadow_grouping(expval({len(self.planner.table)} terms))"
-
-    def _flatten(self) -> tuple[tuple[()], "EnergyMP"]:
-        return (), self
-
-    @classmethod
-    def _unflatten(cls, data: Any, metadata: "EnergyMP") -> "EnergyMP":
-        return metadata
+        terms = sum(len(part.planner.table) for part in self.budget.parts)
+        return f"shadow_grouping(expval({terms} terms))"
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise qml.exceptions.DeviceError(
@@ -69,6 +70,20 @@ class EnergyMP(qml.measurements.ExpectationMP):
         )
 
     process_samples = process_counts = process_state = process_density_matrix = _refuse
+
+
+Key = tuple[int, Budget, tuple[Hashable, ...], tuple[Slot, ...] | None]
+
+
+def budget_key(copy: int, measurement: EnergyMP) -> Key:
+    """Measurements that were planned together share the shots of each entry of a shot vector."""
+    return copy, measurement.budget, measurement.plan_wires, measurement.slots
+
+
+def budget_keys(tape: QuantumScript) -> list[Key]:
+    ours = [measurement for measurement in tape.measurements if isinstance(measurement, EnergyMP)]
+    copies = range(tape.shots.num_copies)
+    return list(dict.fromkeys(budget_key(copy, m) for copy in copies for m in ours))
 
 
 def check_eager() -> None:
@@ -86,22 +101,19 @@ def shadow_grouping(
     planned = request.read(tape)
     if planned is None:
         return [tape], first
-    observables, planner = planned
-    if "param_shift" in str(request.followed_by) and postselection.postselects(tape.operations):
-        warn(postselection.PROBLEM)
+    observables, budget = planned
     if observables.is_traced and request.followed_by:
         raise ValueError(
             "A transform from qml.gradients cannot differentiate the Hamiltonian's coefficients "
             "after shadow_grouping. Use qml.grad, jax.grad, Torch or estimate_gradient."
         )
-    rows, measurements = observables.rows, list(tape.measurements)
+    measurements, wires = list(tape.measurements), list(budget.wires)
     places = [k for k, measurement in enumerate(measurements) if is_energy(measurement)]
-    wires = list(rows.wires)
     if observables.is_traced:
         # PennyLane gives a gate outside a measurement's light cone a scalar 0, whatever the shape.
-        wires += [wire for wire in tape.wires if wire not in rows.wires]
+        wires += [wire for wire in tape.wires if wire not in budget.wires]
     for place, span in zip(places, observables.spans, strict=True):
-        measurements[place] = EnergyMP(planner, rows.coeffs[span], rows.offsets[span], wires)
+        measurements[place] = EnergyMP(budget, span, wires, measurements[place])
     deferred = with_measurements(tape, measurements)
     if not observables.is_traced:
         return [deferred], first

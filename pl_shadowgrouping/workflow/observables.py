@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.pauli import PauliSentence
+from scipy import sparse
 
-from ..paulis.operators import Part, pauli_parts, sorted_wires
+from ..paulis.operators import Part, known_value, sorted_wires
 from ..paulis.sums import IMAGINARY_TOLERANCE, PauliSums, tabulate
 from ..paulis.table import PauliTable
 from ..support.bits import Array
+from .summands import Product, shared_circuits, sort_summands
 
 # A traced factor counts as at least this fraction of the largest: its derivative needs its terms.
 _LEAST_IMPORTANCE = 2.0**-6
@@ -36,24 +38,29 @@ class Observables:
 
     operators: Sequence[Any]
     rows: PauliSums
+    # For each circuit that reads eigenvalues: its products, and their (rows, products) weights.
+    direct: list[tuple[list[Product], sparse.csr_array]]
     spans: list[slice]
     factors: list[Any]  # a vector that starts with 1, or None for a constant observable
 
     @classmethod
-    def read(cls, operators: Sequence[Any], wires: Sequence[Hashable] = ()) -> "Observables":
+    def read(
+        cls, operators: Sequence[Any], wires: Sequence[Hashable], may_be_direct: bool
+    ) -> "Observables":
         """Tabulate the operators over their own wires and any others given."""
-        sentences: list[list[PauliSentence]] = []
+        rows: list[list[Any]] = []
         spans, factors = [], []
-        for operator in operators:
-            with qml.QueuingManager.stop_recording():
-                parts = pauli_parts(operator)
+        with qml.QueuingManager.stop_recording():
+            sorted_parts = sort_summands(operators, may_be_direct)
+        for parts in sorted_parts:
             traced = _real_parts([part for part in parts if part[0] is not None])
-            spans.append(slice(len(sentences), len(sentences) + 1 + len(traced)))
-            sentences += [[terms for factor, terms in parts if factor is None]]
-            sentences += [[terms] for _, terms in traced]
+            spans.append(slice(len(rows), len(rows) + 1 + len(traced)))
+            rows += [[terms for factor, terms in parts if factor is None]]
+            rows += [[terms] for _, terms in traced]
             factors.append(_stack([factor for factor, _ in traced]) if traced else None)
         used = sorted_wires([*wires, *(wire for operator in operators for wire in operator.wires)])
-        return cls(operators, tabulate(sentences, used), spans, factors)
+        sums = tabulate([[s for s in row if not isinstance(s, Product)] for row in rows], used)
+        return cls(operators, sums, _direct(rows), spans, factors)
 
     @property
     def is_traced(self) -> bool:
@@ -64,20 +71,32 @@ class Observables:
         """Tell whether there is one Hamiltonian, with known coefficients."""
         return len(self.rows.offsets) == 1
 
-    def planning_table(self) -> PauliTable:
-        """Return the Hamiltonian itself, or else each term's importance to all observables."""
-        if self.is_signed:
-            return self.rows.table(0)
+    def importance(self, coeffs: sparse.csr_array) -> Array:
+        """Return what each term matters to all observables, given its (rows, terms) weights."""
         scales = np.concatenate([_importance(factors) for factors in self.factors])
-        importance = np.sqrt(scales**2 @ self.rows.coeffs**2)
-        return PauliTable(self.rows.wires, self.rows.x, self.rows.z, importance)
+        return np.sqrt(scales**2 @ coeffs**2)
+
+    def planning_table(self) -> PauliTable:
+        """Return the Hamiltonian itself, or else each term's importance."""
+        rows = self.rows
+        if self.is_signed:
+            return rows.table(0)
+        return PauliTable(rows.wires, rows.x, rows.z, self.importance(rows.coeffs))
 
 
-def known_value(value: Any) -> Array | None:
-    """Return what a traced value holds, unless it is being compiled."""
-    if qml.math.is_abstract(value):
-        return None
-    return np.asarray(qml.math.toarray(qml.math.detach(value)))
+def _direct(rows: list[list[Any]]) -> list[tuple[list[Product], sparse.csr_array]]:
+    found = [
+        (k, s) for k, row in enumerate(rows) for s in row if isinstance(s, Product) and s.coeff
+    ]
+    for _, product in found:
+        if not np.isfinite(product.coeff):
+            raise ValueError(f"A coefficient is {product.coeff}. Make it a finite number.")
+    circuits = []
+    for group in shared_circuits([product for _, product in found]):
+        owners, products = zip(*(found[index] for index in group), strict=True)
+        entries = ([product.coeff.real for product in products], (owners, range(len(group))))
+        circuits.append((list(products), sparse.csr_array(entries, shape=(len(rows), len(group)))))
+    return circuits
 
 
 def _importance(factors: Any) -> Array:
@@ -96,7 +115,9 @@ def _real_parts(parts: list[Part]) -> list[Part]:
     """Move complex constants into the factors, word by word, where they may cancel."""
     real, by_word = [], defaultdict(list)
     for factor, terms in parts:
-        if not _is_complex(factor) and not any(complex(value).imag for value in terms.values()):
+        if isinstance(terms, Product) or not (
+            _is_complex(factor) or any(complex(value).imag for value in terms.values())
+        ):
             real.append((factor, terms))
             continue
         for word, value in terms.items():

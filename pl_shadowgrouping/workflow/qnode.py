@@ -8,13 +8,17 @@ from typing import Any
 import pennylane as qml
 from pennylane.transforms.core import BoundTransform
 
-from . import measurement
+from ..backends import transformed
+from ..backends.backend import jax_key_data
+from ..backends.transformed import name_of
+from ..support import private
+from . import pipeline
 from .device import GroupingDevice
+from .measurement import check_eager
 from .request import Request
+from .seeds import add_seed
 
-_FIRST_STAGE = qml.transform(measurement.shadow_grouping)
-# These discard the measurements, so there is no energy to plan for.
-_WITHOUT_ENERGY = ("metric_tensor", "adjoint_metric_tensor", "quantum_fisher")
+_ADD_SEED = qml.transform(add_seed)
 
 
 class GroupedQNode(qml.QNode):
@@ -27,21 +31,50 @@ class GroupedQNode(qml.QNode):
 
     def update(self, **kwargs: Any) -> "GroupedQNode":
         # PennyLane rebuilds the QNode from its first arguments, which hold the real device.
-        return _wrap(super().update(**kwargs), self.device.simulate)
+        return _wrap(super().update(**kwargs), self.device.route)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        measurement.check_eager()
-        final = next((_name(t) for t in self.compile_pipeline if t.is_final_transform), None)
-        request = None if final in _WITHOUT_ENERGY else request_of(self)
-        node = with_request(self, request and replace(request, followed_by=final))
-        if not self.shots and "shots" not in kwargs:
-            node.device = self.device.inner
-        elif request:
-            _check_differentiation(self.diff_method, final)
-        if self.interface == "auto" and any(map(qml.math.is_abstract, args)):
+        node = for_call(self, request_of(self), has_shots=bool(self.shots) or "shots" in kwargs)
+        traced = (*args, private.jax_key(real_device(self)))
+        if self.interface == "auto" and any(map(qml.math.is_abstract, traced)):
             # With only coefficients traced, the shots would else be compiled in as constants.
             node.interface = "jax"
-        return qml.QNode.__call__(node, *args, **kwargs)
+        return node(*args, **kwargs)
+
+
+def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) -> qml.QNode:
+    """Return the plain QNode that carries out one call."""
+    check_eager()
+    node, device = qml.QNode.__copy__(qnode), real_device(qnode)
+    final = pipeline.final_of(qnode.compile_pipeline)[1]
+    follower = final and name_of(final)
+    if request is None or follower in pipeline.WITHOUT_ENERGY:
+        private.set_pipeline(node, [t for t in qnode.compile_pipeline if not pipeline.is_ours(t)])
+        node.device = device
+        return node
+    if not has_shots:  # the first stage only warns
+        node.device = device
+        return node
+    _check_differentiation(qnode.diff_method, follower)
+    request = replace(request.on(device), followed_by=follower)
+    node.device = GroupingDevice(device, request.route, in_call=True)
+    stage, key = [_first_stage(request)], jax_key_data(device)
+    if qml.math.is_abstract(key):
+        stage.append(BoundTransform(_ADD_SEED, (key,)))
+    attached = transformed.moved_up(device, lambda: sampling_config(node))
+    private.set_pipeline(node, pipeline.arranged(qnode.compile_pipeline, attached, stage))
+    return node
+
+
+def sampling_config(node: qml.QNode) -> Any:
+    """Return the configuration under which a QNode's device takes shots."""
+    given = node.execute_kwargs
+    config = qml.devices.ExecutionConfig(
+        mcm_config=qml.devices.MCMConfig(given["mcm_method"], given["postselect_mode"]),
+        executor_backend=given["executor_backend"],
+    )
+    config = node.device.setup_execution_config(config, qml.tape.QuantumScript(shots=1))
+    return replace(config, gradient_method=qml.gradients.param_shift)
 
 
 def _check_differentiation(method: Any, final: str | None) -> None:
@@ -53,16 +86,16 @@ def _check_differentiation(method: Any, final: str | None) -> None:
         )
 
 
-def _name(transform: BoundTransform) -> str:
-    return getattr(transform.tape_transform, "__name__", "")
+def _first_stage(request: Request) -> BoundTransform:
+    return BoundTransform(pipeline.shadow_grouping, kwargs={"request": request})
 
 
-def _is_ours(transform: BoundTransform) -> bool:
-    return transform.tape_transform is _FIRST_STAGE.tape_transform
+def real_device(qnode: qml.QNode) -> Any:
+    return qnode.device.inner if isinstance(qnode.device, GroupingDevice) else qnode.device
 
 
 def request_of(qnode: qml.QNode) -> Request | None:
-    return next((t.kwargs["request"] for t in qnode.compile_pipeline if _is_ours(t)), None)
+    return next((t.kwargs["request"] for t in qnode.compile_pipeline if pipeline.is_ours(t)), None)
 
 
 def merged_request(
@@ -70,32 +103,27 @@ def merged_request(
 ) -> Request:
     """Return the options of an earlier `shadow_grouping`, if any, overridden by those given."""
     earlier = request_of(qnode)
+    if earlier and not given:
+        return earlier
     return Request.parse({**(earlier.given if earlier else {}), **given}, others)
 
 
-def with_request(qnode: qml.QNode, request: Request | None) -> GroupedQNode:
+def with_request(qnode: qml.QNode, request: Request) -> GroupedQNode:
     """Return a copy whose first stage is this request's, in place of any earlier one."""
     node = copy.copy(qnode)
-    pipeline = node.compile_pipeline
-    place = next((k for k, transform in enumerate(pipeline) if _is_ours(transform)), None)
+    transforms = node.compile_pipeline
+    place = next((k for k, t in enumerate(transforms) if pipeline.is_ours(t)), None)
     if place is not None:
-        pipeline.pop(place)
-    elif request and pipeline.has_final_transform:
+        transforms.pop(place)
+    elif transforms.has_final_transform:
         raise qml.exceptions.TransformError(
-            f"shadow_grouping cannot follow {_name(pipeline[-1])}. Apply it first."
+            f"shadow_grouping cannot follow {name_of(transforms[-1])}. Apply it first."
         )
-    if request:
-        # A noise model has to see the real measurements, or it leaves out their readout errors.
-        noisy = [k + 1 for k, transform in enumerate(pipeline) if _name(transform) == "add_noise"]
-        place = max([len(pipeline) if place is None else place, *noisy])
-        pipeline.insert(place, BoundTransform(_FIRST_STAGE, kwargs={"request": request}))
-    return _wrap(node, request is not None and request.simulate)
+    transforms.insert(len(transforms) if place is None else place, _first_stage(request))
+    return _wrap(node, request.route)
 
 
-def _wrap(qnode: qml.QNode, simulate: bool) -> GroupedQNode:
-    device = qnode.device
-    qnode.device = GroupingDevice(
-        device.inner if isinstance(device, GroupingDevice) else device, simulate
-    )
+def _wrap(qnode: qml.QNode, route: Any) -> GroupedQNode:
+    qnode.device = GroupingDevice(real_device(qnode), route)
     qnode.__class__ = GroupedQNode
     return qnode

@@ -1,46 +1,29 @@
 """What the user asked for, and the planning that it implies for one tape."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+import os
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
-from ..paulis.table import PauliTable
+from ..backends.backend import Route
+from ..backends.providers import provider_of
+from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
+from ..planning.limits import ShotRange
 from ..planning.options import Options
-from ..planning.planner import plan_estimator, warn_if_biased
+from ..planning.planner import EigenbasisPlanner, Planner, warn_if_biased
 from ..statistics.linear import LinearEstimator
-from ..support.checks import check_count, warn
+from ..support.checks import check_choice, warn
+from .budget import Budget, Part, with_proof
 from .given_plan import adopt, check_limits
 from .observables import Observables, is_energy
+from .summands import pauli_deviation
 
-
-@dataclass(eq=False)
-class Planner:
-    """The estimator of one tape's observables at any budget."""
-
-    table: PauliTable
-    options: Options
-    signed: bool
-    fixed: LinearEstimator | None = None  # that of the user's plan
-    _estimators: dict[int, LinearEstimator] = field(default_factory=dict, init=False)
-
-    def estimator(self, shots: int) -> LinearEstimator:
-        if self.fixed is None:
-            if shots not in self._estimators:
-                budget = check_count("shots", shots)
-                self._estimators[shots] = plan_estimator(
-                    self.table, budget, self.options, self.signed
-                )
-            return self._estimators[shots]
-        planned = int(self.fixed.shots.sum())
-        if shots != planned and len(self.table):
-            raise ValueError(
-                f"plan has {planned} shots, but the circuit has {shots}. Use "
-                f"qml.set_shots({planned}), or make a plan for this budget."
-            )
-        return self.fixed
+_OWN_OPTIONS = ("plan", "simulate", "shifts", "checkpoint")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,34 +33,53 @@ class Request:
     given: Mapping[str, Any]
     options: Options
     plan: Plan | None
-    simulate: bool
+    route: Route
+    separate: bool  # whether each gate is shifted alone
     # The name of a gradient transform that follows, and sees the parameters of gates only.
     followed_by: str | None = None
     # The caller chooses the budgets later, so the tape's shots mean nothing yet.
     open_budget: bool = False
-    _warned: set[tuple[int, int]] = field(default_factory=set)
+    _warned: set[Hashable] = field(default_factory=set)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], others: Collection[str] = ()) -> "Request":
-        planning = dict(given)
-        plan, simulate = planning.pop("plan", None), planning.pop("simulate", "auto")
+        planning = {name: value for name, value in given.items() if name not in _OWN_OPTIONS}
+        plan, simulate = given.get("plan"), given.get("simulate", "auto")
+        shifts, checkpoint = given.get("shifts", "auto"), given.get("checkpoint")
         if plan is not None and not isinstance(plan, Plan):
             raise TypeError(
                 f"plan={plan!r:.60} is not a Plan. Pass one from make_plan or Plan.load."
             )
         if simulate is not False and not (isinstance(simulate, str) and simulate == "auto"):
             raise ValueError(f"simulate={simulate!r} is unknown. Pass 'auto' or False.")
-        options = Options.parse(planning, ("plan", "simulate", *others))
+        check_choice("shifts", shifts, ("auto", "separate"))
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise TypeError(
+                f"checkpoint={checkpoint!r:.60} is not a path. Pass one, as 'run.ckpt'."
+            )
+        options = Options.parse(planning, (*_OWN_OPTIONS, *others))
         if plan is not None:
             check_limits(plan, options, given)
-            inherited = {name: getattr(plan._options, name) for name in ("truncate", "confidence")}
-            options = Options(**inherited | planning)
-        return cls(dict(given), options, plan, bool(simulate))
+            names = ("truncate", "confidence", "calibration")
+            options = Options(**{name: getattr(plan._options, name) for name in names} | planning)
+        route = Route(bool(simulate), None if checkpoint is None else Path(checkpoint).resolve())
+        return cls(dict(given), options, plan, route, shifts == "separate")
 
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{name}: {value!r:.60}" for name, value in self.given.items()) + "}"
 
-    def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, Planner] | None:
+    def on(self, device: Any) -> "Request":
+        """Return the request with this device's limits, once its calibration is known to fit."""
+        provider, options = provider_of(device), self.options
+        if not isinstance(options.shot_range, ShotRange) and provider.shot_range != ShotRange():
+            options = replace(options, shot_range=provider.shot_range)
+        if options.calibration is not None:
+            provider.check(options.calibration)
+        qubits = options.calibration.qubits if options.calibration else None
+        route = replace(self.route, limits=options.limits, qubits=qubits)
+        return replace(self, options=options, route=route)
+
+    def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, Budget] | None:
         """Plan for the tape's expectation values; return None if it is to run as it is."""
         operators = [measurement.obs for measurement in tape.measurements if is_energy(measurement)]
         if not operators:
@@ -88,23 +90,64 @@ class Request:
                 "does nothing. Give it a budget with qml.set_shots."
             )
             return None
-        observables = Observables.read(operators, self.plan.wires if self.plan else ())
+        may_be_direct = self.plan is None and self.options.calibration is None
+        observables = Observables.read(
+            operators, self.plan.wires if self.plan else (), may_be_direct
+        )
         if self.plan is None:
             planner = Planner(observables.planning_table(), self.options, observables.is_signed)
+            planner.warn_if_symmetry_unused()
+            planner = with_proof(planner, tape.operations, planner.table.wires, self._warned)
         else:
             observables, estimator = adopt(observables, self.plan._estimator)
             planner = Planner(estimator.table, self.options, False, estimator)
-        for shots in () if self.open_budget else set(tape.shots):
-            self._warn_once(planner.estimator(shots), observables)
-        return observables, planner
+        rows, parts = observables.rows, _parts(observables, planner)
+        sure = any(map(_awaits_gradient, tape.get_parameters()))
+        budget = Budget(rows.wires, parts, rows.offsets, self.separate, sure, self._warned)
+        # What is yet to be proved is planned when the circuit runs.
+        if not self.open_budget and (planner.fixed or not planner.options.proves):
+            for shots in set(tape.shots):
+                for part, share in zip(parts, budget.shares(shots), strict=True):
+                    self._check_cover(part.planner.estimator(share), observables, tape.shots)
+        return observables, budget
 
-    def _warn_once(self, estimator: LinearEstimator, observables: Observables) -> None:
-        missing = estimator.hits == 0
+    def _check_cover(
+        self, estimator: LinearEstimator, observables: Observables, shots: Any
+    ) -> None:
+        missing = estimator.missing
         accepted = self.options.truncate and not observables.is_traced
         case = (len(missing), int(estimator.shots.sum()))
-        if accepted or not missing.any() or case in self._warned:
+        if accepted or not missing.any():
             return
-        biases = abs(observables.rows.coeffs) @ missing
-        options = self.plan._options if self.plan else self.options
-        warn_if_biased(estimator, options, None if observables.is_traced else biases.max())
-        self._warned.add(case)
+        if case[1] == 1 and list(shots).count(1) > 1:
+            raise ValueError(
+                "Each one-shot entry of this shot vector would measure the same terms, and leave "
+                f"{missing.sum()} of {len(missing)} unmeasured. ShotAdaptiveOptimizer asks for such "
+                "vectors: it gives out shots itself, so use it without shadow_grouping."
+            )
+        if case not in self._warned:
+            biases = abs(observables.rows.coeffs) @ missing
+            options = self.plan._options if self.plan else self.options
+            warn_if_biased(estimator, options, None if observables.is_traced else biases.max())
+            self._warned.add(case)
+
+
+def _parts(observables: Observables, planner: Planner) -> list[Part]:
+    if not observables.direct:
+        return [Part(planner, observables.rows.coeffs)]
+    parts = []
+    if len(planner.table):
+        parts.append(Part(planner, observables.rows.coeffs, (), pauli_deviation(planner.table)))
+    options = replace(planner.options, symmetry=None, reference=None)
+    for products, coeffs in observables.direct:
+        basis, sizes = Eigenbasis([p.factors for p in products]), observables.importance(coeffs)
+        direct = EigenbasisPlanner(basis.table(sizes), options, basis=basis)
+        parts.append(
+            Part(direct, coeffs, basis.gates, float(np.linalg.norm(sizes * basis.spreads)))
+        )
+    return parts
+
+
+def _awaits_gradient(value: Any) -> bool:
+    """Tell whether autograd or JAX is differentiating. With Torch, that may never follow."""
+    return type(value).__name__ in ("ArrayBox", "JVPTracer", "LinearizeTracer")

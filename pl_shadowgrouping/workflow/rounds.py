@@ -8,19 +8,19 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ..backends.backend import Backend
+from ..circuits.energy import Energy
 from ..planning import algorithm1
-from ..planning.cover import smallest_cover
-from ..planning.families import Compatibility
 from ..planning.options import Options
+from ..statistics.calibration_error import Weighted, check_calibration, split_delta
 from ..statistics.empirical_bounds import WeightedRuns, anytime_bound, pooled, shortfall
-from ..statistics.estimate import Estimate, weighted_value
-from ..statistics.linear import LinearEstimator
+from ..statistics.estimate import Estimate, shot_variance
 from ..statistics.run import MAX_STAKE, Run
 from ..support.checks import warn
 from ..support.runtime import progress_bar
-from .forms import Form
-from .request import Planner
-from .sampling import Sampler, summarise_form
+from .combination import Combination, Split, estimators_of, measure, total_shots
 
 _FIRST_ROUND = 500  # shots, at least
 _FIRST_SHOTS_PER_CIRCUIT = 8
@@ -37,106 +37,144 @@ class _Output:
         self.bound = math.inf
         self._variance: float | None = None  # of one shot
         self._width = 0.0  # of the widest shot, times the shots
+        self._target = precision  # less what a calibration adds to the bound
 
-    def stake(self, parts: Sequence[tuple[float, int, LinearEstimator]], shots: int) -> float:
+    def stake(self, parts: Weighted, shots: int) -> float:
         if self._variance is None:
-            self._variance = shots * sum(
-                w**2 * estimator.mixed_variance for w, _, estimator in parts
-            )
-        widths = [abs(w) * estimator.widths.max(initial=0) for w, _, estimator in parts]
+            self._variance = shots * sum(w**2 * estimator.mixed_variance for w, estimator in parts)
+            check_calibration(parts, self._delta, self._precision, adaptive=True)
+        floor = split_delta(parts, self._delta, adaptive=True)[1]
+        self._target = max(self._precision - floor, self._precision / 100)
+        widths = [abs(w) * estimator.widths.max(initial=0) for w, estimator in parts]
         self._width = shots * max(widths, default=0)
         return shots * self._rate()
 
     def _rate(self) -> float:
-        caution = max((self._variance or 0) / self._precision, self._width / (0.9 * MAX_STAKE))
-        return 1 / (caution or self._precision)
+        caution = max((self._variance or 0) / self._target, self._width / (0.9 * MAX_STAKE))
+        return 1 / (caution or self._target)
 
     def record(self, stake: float, runs: WeightedRuns, shots: int) -> None:
         self.rounds.append((stake, runs))
-        self._variance = shots * weighted_value(runs)[1] ** 2
+        self._variance = shots * shot_variance(runs)
         self.bound = anytime_bound(self.rounds, self._delta)
 
     def shots_needed(self) -> float:
         if self.bound <= self._precision:
             return 0
         rate = self._rate()
-        gain = rate * (self._precision - rate * (self._variance or 0) / 2)
-        return shortfall(self.rounds, self._delta, self._precision) / gain
+        gain = rate * (self._target - rate * (self._variance or 0) / 2)
+        return shortfall(self.rounds, self._delta, self._target) / gain
 
 
 def measure_in_rounds(
-    sampler: Sampler, options: Options, precision: float, max_shots: int
+    backend: Backend, combination: Combination, options: Options, precision: float, max_shots: int
 ) -> Iterator[Estimate]:
     """Yield the estimate after each round. Every one's bound is valid, wherever one stops."""
-    form, unit = sampler.form, options.shot_unit
-    planners = [source.planner for source in form.sources]
-    outputs = [_Output(precision, 1 - options.confidence) for _ in form.constants]
+    outputs = [_Output(precision, 1 - options.confidence) for _ in combination.constants]
+    unit, first, largest = _round_limits(combination, options)
     runs: list[Run] = []
-    first, largest = _round_limits(planners, options)
-    sources = max(1, len(form.sources))
-    budget, spent, wanted = max_shots // sources // unit * unit, 0, float(first)
-    if not budget:
-        raise ValueError(f"max_shots={max_shots} is too few: pass at least {sources * unit}.")
-    if options.truncate and isinstance(options.max_circuits, int):
-        _check_bias(form, budget, precision, options.max_circuits)
+    # `spent` counts the shots of one energy, and `left` those of all.
+    spent, left, wanted = 0, max_shots, float(first)
     with progress_bar("Certifying", unit="shot", unit_scale=True) as bar:
-        while spent < budget:
-            shots = min(math.ceil(wanted / unit) * unit, largest, budget - spent)
-            estimators = [planner.estimator(shots) for planner in planners]
-            split = form.split(estimators)
-            stakes = [
-                output.stake(parts, shots) for output, parts in zip(outputs, split, strict=True)
-            ]
-            sample = sampler.measure(estimators, split)
-            for output, stake, measured in zip(outputs, stakes, sample.outputs, strict=True):
-                output.record(stake, measured, shots)
-            runs, spent = [*runs, *sample.runs], spent + shots
-            bounds = [output.bound for output in outputs]
-            averages = [pooled(output.rounds) for output in outputs]
-            estimate = summarise_form(form, averages, bounds, runs, options.confidence)
+        while True:
+            active = np.array([output.bound > precision for output in outputs])
+            energies = max(1, total_shots(_at(combination, first).plan(active)[0]) // first)
+            room = left // energies // unit * unit
+            if not spent:
+                _check_start(combination, options, precision, (room, energies * unit, max_shots))
+            elif room < max(1, (first // _FIRST_SHOTS_PER_CIRCUIT) * (options.least_units > 1)):
+                break
+            # Leave no remainder that is too small to cover the terms.
+            wanted = wanted if not spent or room - wanted >= first else room
+            shots = min(math.ceil(wanted / unit) * unit, largest, room)
+            experiments, split = _at(combination, shots).plan(active)
+            stakes = {
+                k: outputs[k].stake(parts, shots)
+                for k, parts in enumerate(_parts(split))
+                if active[k]
+            }
+            ran, measured = measure(backend, experiments, split)
+            for index, stake in stakes.items():
+                outputs[index].record(stake, measured[index], shots)
+            runs, spent, left = [*runs, *ran], spent + shots, left - total_shots(experiments)
+            bounds, averages = [o.bound for o in outputs], [pooled(o.rounds) for o in outputs]
+            estimate = combination.summarise(averages, bounds, runs, options.confidence)
             yield estimate
             if max(bounds) <= precision:
                 return
-            needed = _MARGIN * max(output.shots_needed() for output in outputs)
-            bar.total = sources * min(spent + math.ceil(needed), budget)
-            bar.update(sources * shots)
-            wanted = _next_round(needed, spent, budget, first)
-            # A user's reference serves until the outcomes are plenty.
-            if len(form.sources) == 1 and (options.reference is None or spent > _GROWTH**2 * first):
-                informed = replace(options, reference=estimate)
-                planners = [replace(planners[0], options=informed)]
+            wanted = _next_round(
+                [_MARGIN * output.shots_needed() for output in outputs], spent, first
+            )
+            bar.total = min(max_shots, max_shots - left + energies * math.ceil(wanted))
+            bar.update(total_shots(experiments))
+            if combination.is_one_state and _learns(
+                combination, spent > _GROWTH**2 * first, options
+            ):
+                combination = _with_reference(combination, estimate)
     warn(
         f"max_shots={max_shots:_} ended the measurement at an error bound of {max(bounds):.3g}, "
         f"short of precision={precision:g}. The estimate is valid; raise max_shots to go further."
     )
 
 
-def _next_round(needed: float, spent: int, budget: int, least: int) -> float:
+def _at(combination: Combination, shots: int) -> Combination:
+    return combination.with_energies(lambda energy: replace(energy, shots=shots))
+
+
+def _parts(split: Split) -> list[Weighted]:
+    return [[(w, estimator) for w, _, estimator in output] for output in estimators_of(split)]
+
+
+def _learns(combination: Combination, plenty: bool, options: Options) -> bool:
+    """Tell whether the outcomes so far should be the reference. A user's serves until they are many.
+
+    Only shots in the Z basis teach a sector's model, and raw outcomes are not a corrected state's.
+    """
+    planner = combination.contributions[0].energy.planner
+    return (options.reference is None or plenty) and not planner.sector and not options.calibration
+
+
+def _with_reference(combination: Combination, estimate: Estimate) -> Combination:
+    def informed(energy: Energy) -> Energy:
+        return replace(energy, planner=energy.planner.with_options(reference=estimate))
+
+    return combination.with_energies(informed)
+
+
+def _next_round(needs: Sequence[float], spent: int, least: int) -> float:
+    """Go as far as the outputs that are nearest to the goal need, but at least double the shots."""
+    needed = min(max(needs), max(spent, min(need for need in needs if need or not any(needs))))
     # Far from the goal, stop short: a better reference may yet lower the variance.
     cautious = max(needed / 2, min(needed, spent))
-    wanted = max(min(cautious, _GROWTH * spent), spent / 10, least)
-    # Leave no remainder that is too small to cover the terms.
-    return wanted if budget - spent - wanted >= least else budget - spent
+    return max(min(cautious, _GROWTH * spent), spent / 10, least)
 
 
-def _check_bias(form: Form, shots: int, precision: float, cap: int) -> None:
+def _check_start(
+    combination: Combination, options: Options, precision: float, budget: tuple[int, int, int]
+) -> None:
     """Refuse to spend the whole budget on a precision that the circuits left out rule out."""
-    outputs = form.split([source.planner.estimator(shots) for source in form.sources])
-    bias = max(sum(abs(w) * estimator.bias for w, _, estimator in parts) for parts in outputs)
+    room, least, max_shots = budget
+    if not room:
+        raise ValueError(f"max_shots={max_shots} is too few: pass at least {least}.")
+    if not (options.truncate and isinstance(options.max_circuits, int)):
+        return
+    outputs = _parts(_at(combination, room).plan()[1])
+    bias = max(sum(abs(w) * estimator.bias for w, estimator in parts) for parts in outputs)
     if bias >= precision:
         raise ValueError(
-            f"precision={precision:g} is out of reach: max_circuits={cap} leaves a bias of up to "
-            f"{bias:.3g}. Raise one of them."
+            f"precision={precision:g} is out of reach: max_circuits={options.max_circuits} leaves "
+            f"a bias of up to {bias:.3g}. Raise one of them."
         )
 
 
-def _round_limits(planners: Sequence[Planner], options: Options) -> tuple[int, int]:
-    """Return the shots of the first round, which covers every term, and the most of any round."""
-    unit, tables = options.shot_unit, [planner.table for planner in planners if len(planner.table)]
-    circuits = max(
-        (len(smallest_cover(Compatibility(table, options.full))) for table in tables), default=1
-    )
+def _round_limits(combination: Combination, options: Options) -> tuple[int, int, int]:
+    """Return the unit of a round's shots, those of the first, which covers every term, and the most."""
+    planners = [c.energy.planner for c in combination.contributions if len(c.energy.planner.table)]
+    # Every multiple of a circuit's least shots can be shared out.
+    unit = options.shot_unit * options.least_units
+    circuits = max((planner.fewest_circuits for planner in planners), default=1)
     first = max(_FIRST_ROUND, _FIRST_SHOTS_PER_CIRCUIT * circuits, 2 * unit * circuits)
-    if options.max_circuits is None and tables:
-        return first, unit * min(algorithm1.max_steps(len(table)) for table in tables)
-    return first, 2**62
+    first, largest = math.ceil(first / unit) * unit, 2**62
+    if options.max_circuits is None and planners:
+        largest = unit * min(algorithm1.max_steps(len(planner.table)) for planner in planners)
+    return unit, first, largest

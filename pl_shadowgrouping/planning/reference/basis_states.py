@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...paulis.sector import Sector
 from ...paulis.table import PauliTable
 from ...support.bits import Array, count_ones, kernel, pack, popcount
 
@@ -45,7 +46,7 @@ def likely_flips(table: PauliTable, ones: Array) -> tuple[Array, Array]:
     return patterns[coupled][likeliest], probabilities[likeliest]
 
 
-def low_state(table: PauliTable) -> Array:
+def low_state(table: PauliTable, sector: Sector | None = None) -> Array:
     """Return the best packed basis state that steepest descent finds from some random starts."""
     diagonal = ~table.x.any(axis=1)
     z, coeffs = table.z[diagonal], table.coeffs[diagonal]
@@ -53,10 +54,13 @@ def low_state(table: PauliTable) -> Array:
     moves = np.unique(np.concatenate([single, table.x[~diagonal]]), axis=0)
     work = len(moves) * (len(z) + 1) * table.qubits
     shape = (np.clip(_DESCENT_WORK // work, 1, _MAX_DESCENTS), table.qubits)
-    states = pack(np.random.default_rng(0).integers(2, size=shape))
+    rng = np.random.default_rng(0)
+    states = pack(rng.integers(2, size=shape)) if sector is None else sector.draw(shape[0], rng)
     for ones in states:
         for _ in range(2 * table.qubits):
             gains = odd_sums(moves, z, coeffs * signs(z, ones))
+            if sector is not None:
+                gains *= sector.holds(ones ^ moves)
             if gains.max() <= 0:
                 break
             ones ^= moves[np.argmax(gains)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...paulis.table import PauliTable
-from ...support.bits import Array
+from ...support.bits import Array, count_ones
 from .basis_states import low_state
 from .moments import BitsReference, Reference
 
@@ -28,6 +28,8 @@ class CovarianceModel:
     table: PauliTable
     reference: Reference
     correlated: bool
+    reach: float  # see `reach_for`
+    noise: float = 1.0  # the factor on a word's mean square for each corrected qubit
 
     @cached_property
     def _hedge(self) -> Reference:
@@ -36,7 +38,8 @@ class CovarianceModel:
     def _covariances(self, left: Array, right: Array) -> Array:
         known = self.reference.covariances(self.table, left, right)
         hedge = self._hedge.covariances(self.table, left, right) if self.correlated else 1
-        return (1 - _HEDGE) * known + _HEDGE * hedge
+        added = (left == right) * added_variance(self.table, self.noise)[left]
+        return (1 - _HEDGE) * known + _HEDGE * hedge + added
 
     @cached_property
     def variances(self) -> Array:
@@ -76,9 +79,7 @@ class CovarianceModel:
         if not dense or (np.bincount(owners) ** 2).sum() > _MAX_PAIRS:
             labels = labels * len(self.table) + self.blocks[members[order]]
         _, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
-        largest = min(int(sizes.max()), _MAX_BLOCK)
-        while largest > 1 and sizes @ np.minimum(sizes, largest) > _MAX_PAIRS:
-            largest = largest * 3 // 4
+        largest = largest_block(sizes)
         starts = np.flatnonzero((np.arange(len(order)) - np.repeat(starts, sizes)) % largest == 0)
         sizes, order = np.diff(starts, append=len(order)), order.astype(np.int32)
         return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
@@ -88,6 +89,19 @@ class CovarianceModel:
         values, vectors = np.linalg.eigh(blocks)
         values = np.maximum(values, -values[:, :1]) + self.reference.ridge
         return (vectors / values[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def added_variance(table: PauliTable, noise: float) -> Array:
+    """Return what correcting the readout adds to the variance of each word."""
+    return np.minimum(noise ** count_ones(table.x | table.z), 1e100) - 1
+
+
+def largest_block(sizes: Array, pairs: int = _MAX_PAIRS) -> int:
+    """Return the size to which blocks of correlated terms must be cut."""
+    largest = min(int(sizes.max(initial=1)), _MAX_BLOCK)
+    while largest > 1 and sizes @ np.minimum(sizes, largest) > pairs:
+        largest = largest * 3 // 4
+    return largest
 
 
 def _pair_keys(terms: Array, size: int) -> Array:

@@ -4,24 +4,37 @@ Family s has n_s shots and the covariance C_s. Among weights with Σ_s a_s = h, 
 Σ_s a_sᵀ C_s a_s / n_s is least at a_s = n_s C_s⁻¹ λ, where the duals solve (Σ_s n_s C_s⁻¹) λ = h.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ...readout.incidence import Incidence
 from ...support.bits import Array
-from .covariance import CovarianceModel
+from ..allocation import balance
 
+ROUGH, FINE = 12, 300  # iterations of conjugate gradients
+_STEPS = 8
 _PASSES = 20
+_REACH = 0.5  # the most that one shot should move the estimate, in units of its standard error
+
+
+def reach_for(shots: int) -> float:
+    """Return that limit in units of one shot's deviation. Wider shots loosen the error bound."""
+    return _REACH * math.sqrt(max(shots, 1000))
 
 
 class LeastSquares:
-    """Families under a model, and the duals of the last solution."""
+    """Families with their inverse covariances, and the duals of the last solution."""
 
-    def __init__(self, model: CovarianceModel, families: list[Array]) -> None:
-        self.model = model
-        self.duals = np.zeros(len(model.table))
-        self._coeffs = model.table.coeffs / np.abs(model.table.coeffs).max()
-        self._set(families, model.precision(families))
+    def __init__(
+        self, coeffs: Array, families: list[Array], precision: sparse.csr_array, reach: float
+    ) -> None:
+        self.duals, self._reach = np.zeros(len(coeffs)), reach
+        self._scale = np.abs(coeffs).max() or 1
+        self._coeffs = coeffs / self._scale
+        self._set(families, precision)
 
     def _set(self, families: list[Array], precision: sparse.csr_array) -> None:
         self.families, self._precision = families, precision
@@ -29,9 +42,8 @@ class LeastSquares:
         self._owners = np.repeat(np.arange(len(families)), list(map(len, families)))
         self._diagonal = precision.diagonal()
 
-    def add(self, families: list[Array]) -> None:
-        precision = sparse.block_diag([self._precision, self.model.precision(families)], "csr")
-        self._set(self.families + families, precision)
+    def add(self, families: list[Array], precision: sparse.csr_array) -> None:
+        self._set(self.families + families, sparse.block_diag([self._precision, precision], "csr"))
 
     def keep(self, kept: Array) -> None:
         rows = kept[self._owners]
@@ -43,7 +55,10 @@ class LeastSquares:
 
     def by_family(self, values: Array) -> Array:
         """Add up one value for each term over each family."""
-        return np.bincount(self._owners, values[self._members])
+        return self._by_owner(values[self._members])
+
+    def _by_owner(self, values: Array) -> Array:
+        return np.bincount(self._owners, values, len(self.families))
 
     def _by_term(self, values: Array) -> Array:
         return np.bincount(self._members, values, len(self.duals))
@@ -61,38 +76,45 @@ class LeastSquares:
         spread, scales = self._spread(shots)
         shape = (len(self.duals),) * 2
         normal = LinearOperator(shape, lambda v: self._by_term(self._weigh(spread, v)), dtype=float)
-        self.duals, _ = cg(
-            normal,
+        target, jacobi = (
             self._coeffs * (scales > 0),
-            self.duals,
-            rtol=1e-7,
-            maxiter=iterations,
-            M=sparse.diags_array(scales),
+            LinearOperator(shape, scales.__mul__, dtype=float),
         )
+        self.duals, _ = cg(normal, target, self.duals, rtol=1e-7, maxiter=iterations, M=jacobi)
 
-    def shares(self, shots: Array, iterations: int) -> Array:
-        """Return a_s / h for each member. They add up to 1, however rough the solution."""
+    def weights(self, shots: Array, iterations: int) -> Array:
+        """Return a_s for each member. They add up to h, however rough the solution."""
         self._solve(shots, iterations)
         spread, scales = self._spread(shots)
         weights = self._weigh(spread, self.duals)
         residual = (self._coeffs - self._by_term(weights)) * scales
-        weights += residual[self._members] * spread * self._diagonal
-        shares = weights / self._coeffs[self._members]
-        plain = shots[self._owners] / self.hits(shots)[self._members]
-        # Rounding errors in a_s can dwarf a tiny h. Each pass gains 15 digits of the sum.
-        for _ in range(_PASSES):
-            missing = 1 - self._by_term(shares)
-            missing *= np.abs(missing) > 1e-12 * self._by_term(np.abs(shares))
-            shares += missing[self._members] * plain
-        return shares
+        return self._scale * (weights + residual[self._members] * spread * self._diagonal)
 
-    def marginals(self, shots: Array, iterations: int) -> Array:
-        """Return λᵀ C_s⁻¹ λ, the fall in variance from one more shot of each family."""
-        self._solve(shots, iterations)
-        duals = self.duals[self._members]
-        return np.maximum(np.bincount(self._owners, duals * (self._precision @ duals)), 1e-300)
+    def allocate(self, shots: Array, budget: int, floor: float = 1) -> Array:
+        """Move the shots to where they lower the variance most, or a range that is too wide."""
+
+        def marginals(trial: Array) -> Array:
+            self._solve(trial, ROUGH)
+            duals = self.duals[self._members]
+            weights = self._precision @ duals
+            ranges = self._by_owner(np.abs(weights)) / self._reach
+            return np.maximum(np.maximum(self._by_owner(duals * weights), ranges**2), 1e-300)
+
+        return balance(marginals, shots, np.full(len(shots), floor), budget, _STEPS, 1 / 2)
 
     def variance(self, shots: Array, iterations: int) -> float:
-        """Return the variance of one shot, in units of the largest coefficient squared."""
+        """Return the variance of one shot."""
         self._solve(shots, iterations)
-        return float(self._coeffs @ self.duals)
+        return float(self._coeffs @ self.duals * self._scale**2)
+
+
+def mend_shares(shares: Array, incidence: Incidence, even: Array) -> Array:
+    """Make each term's shares add up to 1 and each control's to 0, along `even` ones."""
+    # Rounding errors in a_s can dwarf a tiny h. Each pass gains 15 digits of the sum.
+    for _ in range(_PASSES):
+        missing = (incidence.words == incidence.terms) - incidence.sum_by_word(shares)
+        missing *= np.abs(missing) > 1e-12 * incidence.sum_by_word(np.abs(shares))
+        if not missing.any():
+            break
+        shares = shares + missing * even
+    return shares

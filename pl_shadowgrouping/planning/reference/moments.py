@@ -28,6 +28,10 @@ class Reference(ABC):
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         """Return the mean of each Pauli word, and the variance of that figure."""
 
+    @abstractmethod
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        """Return packed basis states and their probabilities. What these lack of 1 is unknown."""
+
     def is_dense(self, table: PauliTable) -> bool:
         """Tell whether to correlate terms that flip different qubits, too."""
         return False
@@ -52,17 +56,23 @@ class BitsReference(Reference):
     """A packed basis state, in which single bits and the Hamiltonian's patterns flip at random."""
 
     def __init__(self, ones: Array) -> None:
-        self._ones = ones
+        self.ones = ones
         self.key = digest("bits", ones)
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         diagonal, means = ~x.any(axis=1), np.zeros(len(x))
         z = z[diagonal]
-        patterns, probabilities = likely_flips(table, self._ones)
+        patterns, probabilities = likely_flips(table, self.ones)
         decay = np.exp(odd_sums(z, patterns, np.log(np.maximum(1 - 2 * probabilities, 1e-3))))
         decay *= (1 - 2 * _FLIP_PROBABILITY) ** count_ones(z)
-        means[diagonal] = signs(z, self._ones) * decay
+        means[diagonal] = signs(z, self.ones) * decay
         return means, np.zeros(len(x))
+
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        patterns, chances = likely_flips(table, self.ones)
+        chances = np.minimum(chances, 0.5)
+        odds = np.append(1, chances / (1 - chances))
+        return np.vstack([self.ones, self.ones ^ patterns]), odds * np.prod(1 - chances)
 
 
 class StateReference(Reference):
@@ -74,6 +84,9 @@ class StateReference(Reference):
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         return self._state.expectations(x, z), np.zeros(len(x))
+
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        return self._state.support.astype(np.uint64)[:, None], self._state.probabilities
 
     def is_dense(self, table: PauliTable) -> bool:
         return len(self._state.support) * len(table) <= _DENSE_WORK
@@ -95,13 +108,38 @@ class EstimateReference(Reference):
         means = sums / (hits + 2)
         return means, (1 - means**2) / (hits + 1e-3)
 
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        in_z = np.array([set(s.label) == {"Z"} for s in self._run.estimator.settings], bool)
+        seen = self._run.outcomes.select(in_z[self._run.outcomes.settings])
+        # Good and Turing: as much is unseen as was seen once.
+        unseen = np.sum(seen.counts == 1) + 1
+        return seen.bits, seen.counts / (seen.counts.sum() + unseen)
+
     def is_dense(self, table: PauliTable) -> bool:
         # With fewer hits, the noise in these many small covariances costs more than they gain.
         return bool((self._run.estimator.hits >= _DENSE_HITS).all())
 
 
+class ShiftedReference(Reference):
+    """An even mixture of a reference and the same with some bits flipped."""
+
+    def __init__(self, base: Reference, flips: Array) -> None:
+        self._base, self._flips = base, flips
+        self.key, self.ridge = digest(base.key, flips), base.ridge
+
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        means, errors = self._base.moments(table, x, z)
+        return means * (signs(z, self._flips) > 0), errors
+
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        strings, probabilities = self._base.strings(table)
+        return np.vstack([strings, strings ^ self._flips]), np.tile(probabilities, 2) / 2
+
+
 def parse_reference(reference: Any, wires: tuple[Hashable, ...]) -> Reference:
     """Read the `reference` option for a Hamiltonian on these wires."""
+    if isinstance(reference, Reference):
+        return reference
     if isinstance(reference, Estimate):
         return EstimateReference(_run_of(reference, wires))
     qubits = len(wires)

@@ -1,0 +1,171 @@
+"""The general path, which any PennyLane device takes. A provider's file changes what it must."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..circuits import gates
+from ..planning.limits import ShotRange
+from ..readout.calibration import Calibration
+from ..readout.circuits import Circuit
+from . import transformed
+from .fingerprints import fingerprint
+from .simulator import SIMULATORS, class_name
+
+# Nothing is paid on these, and their samples are far quicker to count than their strings of bits.
+_FREE = SIMULATORS | {
+    "pennylane.devices.default_mixed.DefaultMixed",
+    "pennylane.devices.default_clifford.DefaultClifford",
+    "pennylane.devices.reference_qubit.ReferenceQubit",
+    "pennylane.devices.null_qubit.NullQubit",
+}
+_SAMPLES_AT_ONCE = 2 * 10**7  # bits
+
+Item: TypeAlias = Circuit | QuantumScript  # one of ours, or a tape of the user's other measurements
+
+
+class Ready(NamedTuple):
+    """An item that has passed the device's checks."""
+
+    item: Item
+    tapes: Sequence[Any]
+    finish: Callable[[Any], Any]
+
+
+class Provider:
+    """How one device is driven. A circuit's result is its counts, or its array of samples."""
+
+    # Whether circuits of equal shots share a job, which makes few distinct values worth having.
+    shares_jobs = False
+    # Whether a circuit may be repeated in a job at next to no cost.
+    repeats_freely = False
+
+    def __init__(self, device: Any, memory: dict[str, Any]) -> None:
+        self.device = device
+        self.memory = memory  # lasts as long as the user's device
+        self.is_free = class_name(device) in _FREE
+        self._legacy = isinstance(device, qml.devices.LegacyDeviceFacade)
+
+    @property
+    def name(self) -> str:
+        """What a calibration and a checkpoint are tied to."""
+        inner = self.device.target_device if self._legacy else self.device
+        flips = getattr(inner, "readout_err", None)
+        return f"{self.device.name} ({type(inner).__name__}{f', {flips}' * bool(flips)})"
+
+    @property
+    def shot_range(self) -> ShotRange:
+        return ShotRange()
+
+    def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
+        """Return the physical qubits on which to calibrate these wires."""
+        own = self.device.wires
+        return tuple(own.index(wire) if own and wire in own else -1 for wire in wires)
+
+    def check(self, calibration: Calibration) -> None:
+        if calibration.device != self.name:
+            raise ValueError(
+                f"calibration was measured on {calibration.device}, but the device is {self.name}. "
+                "Run sg.calibrate on this one."
+            )
+        self._check_qubits(calibration)
+
+    def _check_qubits(self, calibration: Calibration) -> None:
+        pairs = zip(calibration.qubits, self.qubits(calibration.wires), strict=True)
+        if any(then != now and now >= 0 for then, now in pairs):
+            raise ValueError(
+                f"calibration has its wires {list(calibration.wires)} on other qubits than this "
+                f"device, whose wires are {list(self.device.wires)}. Run sg.calibrate on this one."
+            )
+
+    def jobs(self, shots: Sequence[Any], apart: bool = False) -> list[list[int]]:
+        """Group items, given their shots, into submissions. A failure loses at most one of those.
+
+        An unknown device may well run a batch one circuit after another, so it gets them `apart`.
+        """
+        if self.is_free and not apart:
+            width = len(self.device.wires or ()) or 16
+            return in_batches(range(len(shots)), shots, _SAMPLES_AT_ONCE // width)
+        batching = self._legacy and type(self.device.target_device).batch_execute not in (
+            qml.devices.LegacyDevice.batch_execute,
+            qml.devices.QubitDevice.batch_execute,
+        )
+        return with_equal_shots(shots) if batching else [[k] for k in range(len(shots))]
+
+    def prepare(
+        self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
+    ) -> list[Ready]:
+        """Check and decompose everything, before anything runs. `qubits` are a calibration's."""
+        ours, theirs = (
+            transformed.own_pipeline(self.device, c) for c in (counting(config), config)
+        )
+        prepared = []
+        for item in items:
+            if isinstance(item, QuantumScript):
+                prepared.append(Ready(item, *theirs([item])))
+                continue
+            simple = self.is_free and not any(
+                isinstance(o, gates.MEASURING) for o in item.operations
+            )
+            prepared.append(Ready(item, *ours([item.tape(qml.sample if simple else qml.counts)])))
+        return prepared
+
+    def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
+        """Run one job, and yield each result with its place as soon as it is known."""
+        tapes = tuple(tape for ready in job for tape in ready.tapes)
+        results = iter(
+            self.submit(tapes, counting(config) if isinstance(job[0].item, Circuit) else config)
+        )
+        for place, ready in enumerate(job):
+            yield place, ready.finish([next(results) for _ in ready.tapes])[0]
+
+    def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
+        return self.device.execute(tapes, config)
+
+    def fresh_seed(self, seed: int, job: Sequence[Any]) -> int:
+        """Derive a job's own seed from a fixed one, at which every job would else start again.
+
+        The circuits count too, so that a resumed run does not repeat the streams of the first.
+        """
+        self.memory["jobs"] = number = self.memory.get("jobs", 0) + 1
+        return 1 + int.from_bytes(fingerprint(seed, number, job)) % (2**31 - 1)
+
+
+def counting(config: Any) -> Any:
+    """Counts are reduced in NumPy, so they need none of the fixed shapes that JAX asks for."""
+    mcm_config = config.mcm_config
+    if mcm_config.postselect_mode == "pad-invalid-samples":
+        mcm_config = replace(mcm_config, postselect_mode="hw-like")
+    return replace(config, interface=qml.math.Interface.NUMPY, mcm_config=mcm_config)
+
+
+def with_equal_shots(
+    shots: Sequence[Any], most_shots: float = 1e30, most_circuits: float = 1e30
+) -> list[list[int]]:
+    batches = defaultdict(list)
+    for index, count in enumerate(shots):
+        batches[count].append(index)
+    return [
+        job
+        for batch in batches.values()
+        for job in in_batches(batch, shots, most_shots, most_circuits)
+    ]
+
+
+def in_batches(
+    indices: Sequence[int], shots: Sequence[Any], most_shots: float, most_circuits: float = 1e30
+) -> list[list[int]]:
+    jobs: list[list[int]] = []
+    held = most_shots
+    for index in indices:
+        count = qml.measurements.Shots(shots[index]).total_shots or 0
+        if not jobs or held + count > most_shots or len(jobs[-1]) >= most_circuits:
+            jobs.append([])
+            held = 0
+        jobs[-1].append(index)
+        held += count
+    return jobs

@@ -1,0 +1,26 @@
+"""What each provider's plugin needs beyond the general path."""
+
+import weakref
+from importlib import import_module
+from typing import Any
+
+from ..general import Provider
+from ..transformed import untransformed
+
+# The class of a device, or one of its bases, and the file that serves it.
+_FILES = {
+    "pennylane_qiskit.qiskit_device.QiskitDevice": "qiskit_remote",
+    "pennylane_qiskit.qiskit_device_legacy.QiskitDeviceLegacy": "qiskit_aer",
+    "braket.pennylane_plugin.braket_device.BraketAwsQubitDevice": "braket",
+    "pennylane_ionq.device.IonQDevice": "ionq",
+}
+_memories: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+
+
+def provider_of(device: Any) -> Provider:
+    bare = untransformed(device)
+    memory = _memories.setdefault(device, {})
+    for kind in type(getattr(bare, "target_device", bare)).__mro__:
+        if name := _FILES.get(f"{kind.__module__}.{kind.__name__}"):
+            return import_module(f".{name}", __name__).PROVIDER(bare, memory)
+    return Provider(bare, memory)

@@ -1,0 +1,66 @@
+"""What is asked for, and what is run for it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..planning.planner import Planner
+from ..statistics.linear import LinearEstimator
+from ..support.bits import Array
+from .conservation import conserves
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """One state under one linear estimator. It adds ``scale · weights @ terms`` to some outputs."""
+
+    operations: Sequence[Any]
+    wires: tuple[Hashable, ...]
+    estimator: LinearEstimator
+    outputs: Array  # (rows,)
+    weights: sparse.csr_array  # (rows, the estimator's terms)
+    scale: float
+    # Experiments for the same energy share a budget, within which a backend may round their shots.
+    energy: "Energy"
+
+
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """The values ``coeffs @ terms`` in one state, which are to be measured within one budget."""
+
+    operations: Sequence[Any]
+    wires: tuple[Hashable, ...]  # of the planner's table, as the circuit names them
+    planner: Planner
+    coeffs: sparse.csr_array  # (rows, terms)
+    shots: int
+
+    @property
+    def rows(self) -> int:
+        return self.coeffs.shape[0]
+
+    def experiments(self) -> list[Experiment]:
+        estimator, outputs = self.planner.estimator(self.shots), np.arange(self.rows)
+        return [Experiment(self.operations, self.wires, estimator, outputs, self.coeffs, 1.0, self)]
+
+
+def safe_to_shift(planner: Planner, operations: Sequence[Any], wires: Sequence[Hashable]) -> int:
+    """Return the first gate from which on any may be shifted without leaving the sector."""
+    sector, first = planner.sector, len(operations)
+    while sector and first and conserves(operations[first - 1], sector, wires):
+        first -= 1
+    return first if sector else 0
+
+
+def without_symmetry(planner: Planner, culprit: Any) -> Planner:
+    """Return the planner for shifted circuits that may leave the sector at this gate."""
+    if planner.fixed is None:
+        return planner.with_options(symmetry=None)
+    if planner.fixed.incidence.windows is not None:
+        raise ValueError(
+            f"plan relies on a symmetry, which {culprit.name} on wires {list(culprit.wires)} may "
+            "break in a shifted circuit. Pass symmetry= in place of plan=, or a plan without it."
+        )
+    return replace(planner, fixed=replace(planner.fixed, sector=None))

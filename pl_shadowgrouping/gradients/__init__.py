@@ -1,0 +1,1 @@
+"""Which shifted circuits? Shift rules, light cones, and their shots."""

@@ -1,0 +1,163 @@
+"""Light cones: the terms that each gate can affect.
+
+Each term is carried backwards as a set of possible letters on each wire. A gate that commutes with
+every word of those sets changes nothing. Sets of terms are the bits of Python integers, so all terms
+go through a gate at once. Nothing here depends on the value of a parameter.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+
+from ..circuits import gates
+from ..support.bits import Array
+
+Word = tuple[int, ...]  # a letter code for each of a gate's wires
+
+_TABLED_WIRES = 2
+_MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
+_OPENED = ("templates.embeddings", "templates.layers", "time_evolution")
+
+
+class Action(NamedTuple):
+    """What a gate does to Pauli words. With neither field, anything on its own wires."""
+
+    generator: tuple[Word, ...] | None = None
+    images: tuple[tuple[Word, tuple[Word, ...]], ...] | None = (
+        None  # the words that each can become
+    )
+    is_local: bool = True  # or it can act on any wire, as a measurement does through `qml.cond`
+
+
+Step = tuple[Action, tuple[Hashable, ...], int]  # with its wires and the index of its gate
+
+
+def steps(operations: Sequence[Any], shifted: Sequence[int]) -> tuple[Step, ...]:
+    """Describe the circuit from its first shifted gate on."""
+    chosen = set(shifted)
+
+    def described(operation: Any, index: int) -> Iterator[Step]:
+        opened = index not in chosen and any(name in type(operation).__module__ for name in _OPENED)
+        inner = gates.pieces(operation) if opened and gates.is_own(operation) else None
+        if inner is None:
+            yield _action(operation), tuple(operation.wires), index
+        for piece in inner or ():
+            yield from described(piece, index)
+
+    later = range(min(chosen, default=len(operations)), len(operations))
+    return tuple(step for index in later for step in described(operations[index], index))
+
+
+@gates.by_kind
+def _action(operation: Any) -> Action:
+    if isinstance(operation, gates.IDLE):
+        return Action(generator=())
+    unitary = isinstance(operation, qml.operation.Operation) and len(operation.wires)
+    if isinstance(operation, gates.MEASURING) or not unitary or "llocate" in operation.name:
+        return Action(is_local=False)
+    generator = gates.generator_of(operation) if gates.is_own(operation) else None
+    if generator is not None:
+        return Action(
+            generator=tuple(map(tuple, generator.codes[:, : len(operation.wires)].tolist()))
+        )
+    matrix = gates.constant_matrix(operation) if len(operation.wires) <= 3 else None
+    if matrix is None:
+        return Action()
+    words = list(itertools.product(range(4), repeat=len(operation.wires)))
+    paulis = np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
+    present = np.abs(np.einsum("aij,bji->ab", matrix.conj().T @ paulis @ matrix, paulis)) > 1e-12
+    rows = zip(words, present, strict=True)
+    return Action(images=tuple((w, tuple(itertools.compress(words, row))) for w, row in rows))
+
+
+def light_cones(circuit: Sequence[Step], codes: Array, wires: Sequence[Hashable]) -> dict[int, int]:
+    """Return for each gate the terms that it can affect, of the (terms, wires) words."""
+    everything, cones = (1 << len(codes)) - 1, dict[int, int]()
+    letters: dict[Hashable, list[int]] = defaultdict(lambda: [everything, 0, 0, 0])
+    for wire, column in zip(wires, codes.T, strict=False):
+        letters[wire] = [as_set(column == letter) for letter in range(4)]
+    for position, (action, own, index) in reversed(list(enumerate(circuit))):
+        if not action.is_local:
+            return cones | {index: everything for _, _, index in circuit[: position + 1]}
+        sets = [letters[wire] for wire in own]
+        if action.generator is None:
+            affected = reduce(int.__or__, (x | z | y for _, x, z, y in sets), 0)
+        else:
+            affected = reduce(int.__or__, (_may_anticommute(sets, w) for w in action.generator), 0)
+        cones[index] = cones.get(index, 0) | affected
+        if affected:
+            letters.update(zip(own, _carried(action, sets, affected), strict=True))
+    return cones
+
+
+def _may_anticommute(sets: list[list[int]], word: Word) -> int:
+    unsure = parity = 0
+    for possible, letter in zip(sets, word, strict=True):
+        if letter:
+            others = possible[letter % 3 + 1] | possible[(letter + 1) % 3 + 1]
+            unsure |= others & (possible[0] | possible[letter])
+            parity ^= others
+    return unsure | parity
+
+
+def _carried(action: Action, sets: list[list[int]], affected: int) -> list[list[int]]:
+    images = action.images
+    if action.generator is not None and len(sets) <= _TABLED_WIRES:
+        images = _rotated(action.generator)
+    if images is not None:
+        carried = [[0] * 4 for _ in sets]
+        for word, targets in images:
+            terms = reduce(int.__and__, (s[letter] for s, letter in zip(sets, word, strict=True)))
+            for target in targets if terms else ():
+                for possible, letter in zip(carried, target, strict=True):
+                    possible[letter] |= terms
+        return carried
+    if action.generator is None:
+        return [[terms | affected for terms in possible] for possible in sets]
+    carried = []
+    for possible, factors in zip(sets, zip(*action.generator, strict=True), strict=True):
+        for factor in set(factors):
+            possible = [possible[k] | (possible[k ^ factor] & affected) for k in range(4)]
+        carried.append(possible)
+    return carried
+
+
+@lru_cache(maxsize=256)
+def _rotated(generator: tuple[Word, ...]) -> tuple[tuple[Word, tuple[Word, ...]], ...]:
+    """Close each word under commutators with the generator's words."""
+    images = []
+    for word in itertools.product(range(4), repeat=len(generator[0])):
+        reached = [word]
+        for known, factor in ((k, f) for k in reached for f in generator):
+            product = tuple(a ^ b for a, b in zip(known, factor, strict=True))
+            clashes = sum(0 != a != b != 0 for a, b in zip(known, factor, strict=True))
+            if clashes % 2 and product not in reached:
+                reached.append(product)
+        images.append((word, tuple(reached)))
+    return tuple(images)
+
+
+def connected(operations: Sequence[Any], wires: Sequence[Hashable]) -> set[int]:
+    """Return the gates from which wires, or measured bits, lead to these wires."""
+    live, found = set(wires), set()
+    for index, operation in reversed(list(enumerate(operations))):
+        if not live.isdisjoint(operation.wires) or gates.postselects([operation]):
+            found.add(index)
+            live.update(operation.wires)
+            if isinstance(operation, qml.ops.Conditional):
+                live.update(operation.meas_val.wires)
+    return found
+
+
+def as_set(members: Array) -> int:
+    return int.from_bytes(np.packbits(members, bitorder="little").tobytes(), "little")
+
+
+def as_booleans(terms: int, size: int) -> Array:
+    packed = np.frombuffer(terms.to_bytes(-(-size // 8), "little"), np.uint8)
+    return np.unpackbits(packed, count=size, bitorder="little").astype(bool)

@@ -1,0 +1,107 @@
+"""From the user's ``{operator: value}`` to a sector."""
+
+import math
+from collections.abc import Iterator, Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.pauli import PauliSentence, PauliWord
+
+from ..support.bits import Array
+from .operators import sorted_wires
+from .sector import Sector
+from .sums import hamiltonian_table
+
+_TOLERANCE = 1e-6  # of an operator's largest weight
+_ACCEPTED = (
+    "Declare weighted sums of single Z, such as qml.qchem.particle_number(n), or Z words with "
+    "their sign."
+)
+
+
+def declared_sector(declared: Mapping[Any, Any]) -> Sector:
+    """Find the groups whose counts the declarations fix between them."""
+    if not declared:
+        raise ValueError(f"symmetry={{}} declares nothing. {_ACCEPTED}")
+    for operator in declared:
+        if not isinstance(operator, qml.operation.Operator | PauliSentence | PauliWord):
+            raise TypeError(f"symmetry has the key {operator!r:.60}, not an operator. {_ACCEPTED}")
+    wires = sorted_wires(wire for operator in declared for wire in operator.wires)
+    sums, parities = list[Array](), list[Array]()
+    for operator, value in declared.items():
+        is_sum, row, target = _constraint(operator, value, wires)
+        (sums if is_sum else parities).append(np.append(row, target))
+    summed, odd = (np.reshape(rows, (-1, len(wires) + 1)) for rows in (sums, parities))
+    member = _extreme(np.zeros(len(wires)), summed, odd)
+    if member is None:
+        shown = ", ".join(f"{operator!r:.40}: {value}" for operator, value in declared.items())
+        raise ValueError(
+            f"symmetry={{{shown}}} is inconsistent: no basis state has all of these values. "
+            "Correct them; qml.qchem.spinz counts half a unit for each electron."
+        )
+    groups, inverted = list[Array](), np.zeros(len(wires), np.uint8)
+    for signs in _candidates(summed[:, :-1]):
+        signs = signs * ~np.any(groups, axis=0) if groups else signs
+        extremes = (_extreme(side * signs, summed, odd) for side in (1, -1))
+        if signs.any() and len({signs @ bits for bits in extremes}) == 1:
+            groups.append(signs != 0)
+            inverted |= signs * signs[signs != 0][0] < 0
+    if not groups and not parities:
+        raise ValueError(f"symmetry fixes the number of ones in no group of wires. {_ACCEPTED}")
+    members = np.reshape(groups, (-1, len(wires))).astype(np.uint8)
+    counts = members @ (member ^ inverted).astype(np.int64)
+    words, signs = odd[:, :-1].astype(np.uint8), 1 - 2 * odd[:, -1].astype(np.int64)
+    return Sector(wires, members, counts, inverted, words, signs, member)
+
+
+def _constraint(operator: Any, value: Any, wires: tuple[Any, ...]) -> tuple[bool, Array, float]:
+    """Return whether ``row @ bits == target`` holds as it is, or else modulo 2."""
+    name = f"symmetry has {operator!r:.60}: {value!r}"
+    number = np.asarray(qml.math.unwrap([value])[0])[()]
+    if not isinstance(number, Number) or complex(number).imag or not np.isfinite(number):
+        raise ValueError(f"{name}, whose value is not a real number. Pass its eigenvalue.")
+    table = hamiltonian_table(operator)
+    supports = np.zeros((len(table), len(wires)))
+    supports[:, [wires.index(wire) for wire in table.wires]] = table.codes >> 1
+    is_sum = (supports.sum(axis=1) == 1).all()
+    if not len(table) or table.x.any() or not (is_sum or len(table) == 1):
+        raise ValueError(f"{name}, which is not of a kind that can be used. {_ACCEPTED}")
+    scale = np.abs(table.coeffs).max()
+    weights, target = table.coeffs / scale, (complex(number).real - table.offset) / scale
+    if is_sum:  # Z = 1 − 2·bit
+        return True, weights @ supports, (weights.sum() - target) / 2
+    if not math.isclose(abs(target), 1, abs_tol=_TOLERANCE):
+        values = f"{table.offset + scale:g} or {table.offset - scale:g}"
+        raise ValueError(f"{name}, which is inconsistent. Pass one of its eigenvalues, {values}.")
+    return False, supports[0], float(target * weights[0] < 0)
+
+
+def _candidates(weights: Array) -> Iterator[Array]:
+    """Yield signed sets of wires: those that every sum treats alike, then those of each sum."""
+    columns = weights.T.round(9)
+    signs = np.sign([column[column != 0][:1].sum() for column in columns])
+    labels = np.unique(columns * signs[:, None] + 0.0, axis=0, return_inverse=True)[1].ravel()
+    for label in dict.fromkeys(labels[signs != 0].tolist()):
+        yield signs * (labels == label)
+    yield from np.sign(weights)
+
+
+def _extreme(costs: Array, sums: Array, parities: Array) -> Any:
+    """Return the bits of least cost that meet all constraints, or None if none do."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    qubits, halves = len(costs), len(parities)
+    matrix = np.block(
+        [[sums[:, :-1], np.zeros((len(sums), halves))], [parities[:, :-1], -2 * np.eye(halves)]]
+    )
+    targets = np.concatenate([sums[:, -1], parities[:, -1]])
+    result = milp(
+        np.append(costs, np.zeros(halves)),
+        constraints=LinearConstraint(matrix, targets - _TOLERANCE, targets + _TOLERANCE),
+        integrality=np.ones(qubits + halves),
+        bounds=Bounds(0, np.append(np.ones(qubits), np.full(halves, qubits))),
+        options={"mip_rel_gap": 0},
+    )
+    return result.x[:qubits].round().astype(np.uint8) if result.success else None

@@ -1,0 +1,135 @@
+"""A plan for a sector, where that is clearly better than the plan without it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...paulis.classes import merge_terms
+from ...paulis.sector import Sector
+from ...paulis.table import PauliTable
+from ...readout.settings import packed_bases
+from ...statistics.linear import LinearEstimator
+from ...support.bits import Array, pack
+from ..allocation import round_shots
+from ..cover import smallest_cover
+from ..options import Options
+from ..plain import plan_plainly, weighed_terms
+from ..reference.basis_states import low_state
+from ..reference.least_squares import ROUGH, reach_for
+from ..reference.moments import BitsReference, Reference
+from .model import SectorModel
+from .search import class_cover
+from .tuning import MaskedDesign, best_design
+
+_AUTO_RATIO = 0.45  # circuits, in units of the smallest cover without the symmetry
+_LEAST_RATIO = 1.3  # and at least, in units of the classes' cover
+_STRINGS = 128
+_HEDGE = 0.005  # the least weight of the whole sector in the model
+_BLIND_HEDGE = 0.05  # the same, if the state is only guessed
+_CLEAR_GAIN = 1.25  # in predicted variance
+_OVERWHELMING_GAIN = 3.5  # over the plan without a reference, which no reference makes up
+
+
+def plan_in_sector(
+    table: PauliTable, shots: int, options: Options, reference: Reference | None, signed: bool
+) -> LinearEstimator:
+    sector, units = options.sector_over(table.wires), options.units(shots)
+    assert sector is not None
+    model = sector_model(table, sector, options, reference, signed)
+    needed, plainly = (
+        len(class_cover(model.classes)),
+        len(smallest_cover(weighed_terms(table, options))),
+    )
+    cap = max(int(_AUTO_RATIO * plainly), round(_LEAST_RATIO * needed), needed + 1)
+    cap = options.max_circuits if isinstance(options.max_circuits, int) else cap
+    cap = min(options.affordable(cap, needed, units), units)
+
+    def plain(known: Reference | None) -> LinearEstimator:
+        return replace(plan_plainly(table, shots, options, known, signed), sector=sector)
+
+    if options.max_circuits is None:  # Algorithm 1 chooses the settings and their shots
+        rival = plain(reference)
+        if any(setting.gates for setting in rival.settings):
+            return rival
+        design = MaskedDesign(model, table, packed_bases(rival.settings), reach_for(shots))
+        counts = rival.shots
+    elif cap < needed:
+        if isinstance(options.max_circuits, int) and not options.truncate and needed < plainly:
+            _check_cap(options.max_circuits, needed)
+        return plain(reference)
+    else:
+        design, fractions = best_design(model, table, units, cap, reach_for(shots))
+        counts = round_shots(fractions, units) * options.shot_unit
+    masked = design.estimator(counts)
+    limit = options.max_circuits if isinstance(options.max_circuits, int) else plainly
+    if min(limit, units // options.least_units) < plainly:
+        return masked  # nothing else covers the terms
+    gain = _gain(design, counts)
+    if reference is not None and not options.full and gain(plain(None)) > _OVERWHELMING_GAIN:
+        return masked
+    rival = plain(reference)
+    return masked if gain(rival) > _CLEAR_GAIN else rival
+
+
+def _check_cap(cap: int, needed: int) -> None:
+    if cap < needed:
+        raise ValueError(
+            f"max_circuits={cap} cannot cover all terms: with the symmetry, {needed} circuits are "
+            "needed. Raise it, or pass truncate=True to accept a bias."
+        )
+
+
+def _gain(design: MaskedDesign, shots: Array) -> Callable[[LinearEstimator], float]:
+    """Return the function that predicts a rival's variance, in units of the design's."""
+    variance = design.squares.variance(shots, ROUGH) / shots.sum()
+
+    def gain(rival: LinearEstimator) -> float:
+        return np.inf if rival.bias else design.model.plain_variance(rival) / max(variance, 1e-300)
+
+    return gain
+
+
+def sector_model(
+    table: PauliTable, sector: Sector, options: Options, reference: Reference | None, signed: bool
+) -> SectorModel:
+    classes, hedge = merge_terms(table, sector), _HEDGE
+    strings, probabilities = (np.empty((0, table.x.shape[1]), np.uint64), np.empty(0))
+    if reference is not None:
+        strings, probabilities = _inside(reference, table, sector)
+    if not len(strings):
+        hedge = _HEDGE if sector.is_proved else _BLIND_HEDGE
+        strings, probabilities = _inside(default_reference(table, sector), table, sector)
+    known = probabilities.sum()
+    hedge = 1 - known * (1 - (hedge if signed else _BLIND_HEDGE))
+    return SectorModel(classes, strings, probabilities / known, hedge, signed, options.noise)
+
+
+def default_reference(table: PauliTable, sector: Sector) -> Reference:
+    """Return the circuit's starting bits if they are known, and else a low state of the sector."""
+    return BitsReference(
+        pack(sector.member[None])[0] if sector.is_proved else low_state(table, sector)
+    )
+
+
+def _inside(reference: Reference, table: PauliTable, sector: Sector) -> tuple[Array, Array]:
+    """Return the reference's likeliest strings in the sector, the likeliest first."""
+    strings, probabilities = reference.strings(table)
+    inside = sector.holds(strings) & (probabilities > 0)
+    # Given that the state is in the sector, the strings outside it leave their weight to these.
+    scale = 1 / max(1 - probabilities[~inside].sum(), 1e-12)
+    kept = np.flatnonzero(inside)[np.argsort(-probabilities[inside], kind="stable")[:_STRINGS]]
+    return strings[kept], probabilities[kept] * min(scale, 1 / (probabilities[kept].sum() or 1))
+
+
+def check_reference(reference: Reference, table: PauliTable, sector: Sector, given: object) -> None:
+    """Refuse a reference that lies mostly outside a declared sector."""
+    if isinstance(reference, BitsReference):
+        strings, probabilities = reference.ones[None], np.ones(1)
+    else:
+        strings, probabilities = reference.strings(table)
+    if not sector.is_proved and probabilities @ ~sector.holds(strings) > 0.5:
+        raise ValueError(
+            f"reference={given!r:.60} contradicts symmetry=: it does not have the declared values. "
+            "Correct one of them; the bits follow the Hamiltonian's sorted wires."
+        )

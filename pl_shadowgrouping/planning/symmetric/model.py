@@ -1,0 +1,272 @@
+"""The covariances of masked values, as a distribution of bit strings predicts them.
+
+The state is taken to be a mixture of some likely basis states and, as a hedge, of the whole sector.
+Only terms that flip the same wires are then correlated. No table of the sector is needed.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...paulis.classes import Classes, Variants, merge_terms
+from ...paulis.table import PauliTable
+from ...statistics.linear import LinearEstimator
+from ...support.bits import Array, count_ones, kernel, overlap, popcount, run_starts
+from ..reference.covariance import added_variance, largest_block
+
+_WIDE_HEDGE = 0.2
+_MAX_PAIRS = 15 * 10**5  # of correlated classes, past which large blocks are cut up
+_RIDGE = 0.002  # added to each variance
+
+
+class Odds(NamedTuple):
+    """What the kernels need to tell how often each kind of term acts under a setting."""
+
+    groups: Array  # (groups, words)
+    kinds: Array  # (classes,)
+    pairs: Array  # (kinds, groups)
+    strings: Array  # (strings, words), with the inverted wires flipped
+    weights: Array  # (strings,), which add up to 1 − hedge
+    hedge: float
+    uniform: Array  # (groups, |T|, k): the chance to act in a random state of the sector
+    floors: Array  # (classes,): the variance that no mask removes
+    offsets: Array  # (classes,): the variance less the chance to act
+
+
+@dataclass(frozen=True, eq=False)
+class SectorModel:
+    classes: Classes
+    strings: Array  # (strings, words)
+    probabilities: Array  # (strings,), which add up to 1
+    hedge: float  # the weight of the whole sector
+    correlated: bool
+    noise: float  # the factor on a word's mean square for each corrected qubit
+
+    @cached_property
+    def odds(self) -> Odds:
+        classes, sector = self.classes, self.classes.sector
+        table, means = classes.table, np.zeros(len(classes.table))
+        diagonal = ~table.x.any(axis=1)
+        signs = 1 - 2 * (count_ones(table.z[diagonal, None] & self.strings) % 2)
+        means[diagonal] = signs @ self.probabilities
+        # A mask looks at many corrected bits.
+        letters = np.where(classes.kinds > 0, table.qubits / 2, count_ones(table.z))
+        floors = _RIDGE + np.minimum(self.noise**letters, 1e100) - 1
+        return Odds(
+            sector.packed_groups,
+            classes.kinds,
+            classes.pairs,
+            self.strings ^ sector.packed_inverted,
+            (1 - self.hedge) * self.probabilities,
+            self.hedge,
+            _uniform_odds(sector.groups.sum(axis=1, dtype=int), sector.counts, classes.pairs),
+            floors,
+            floors - (1 - self.hedge) * means**2,
+        )
+
+    def variances(self, bases: Array, families: list[Array]) -> Array:
+        """Return the variance of each member of each family, for (settings, 2, words) bases."""
+        starts = run_starts(map(len, families))
+        return _variances(self.odds, bases, starts, np.concatenate(families))
+
+    def precision(self, bases: Array, families: list[Array]) -> sparse.csr_array:
+        """Return the block-diagonal matrix of the C_s⁻¹, with a row for each member in turn."""
+        chosen = np.concatenate([self.classes.read(basis)[1] for basis in bases])
+        members, x = np.concatenate(families), self.classes.table.x
+        owners = np.repeat(np.arange(len(families)), list(map(len, families)))
+        fresh = (np.diff(owners) > 0) | (np.diff(x[members], axis=0) != 0).any(axis=1)
+        firsts = np.flatnonzero(np.append(True, fresh))
+        sizes = np.diff(firsts, append=len(members))
+        # The setting that reads all in Z takes many shots, and lives on its cancellations.
+        whole = ~bases[owners[firsts], 0].any(axis=1)
+        largest = np.where(whole, largest_block(sizes[whole]), largest_block(sizes, _MAX_PAIRS))
+        places = np.arange(len(members)) - np.repeat(firsts, sizes)
+        firsts = np.flatnonzero(
+            places % np.repeat(largest if self.correlated else 1 + 0 * sizes, sizes) == 0
+        )
+        blocks = np.append(firsts, len(members))
+        rows = (members, chosen, owners)
+        parts = _invert_blocks(self.odds, self.classes.variants, self.strings, bases, rows, blocks)
+        return sparse.csr_array(parts, shape=(len(members),) * 2)
+
+    def of(self, table: PauliTable, unsure: bool) -> "SectorModel":
+        """Return the model for some of the terms, with a wide hedge if it is `unsure`."""
+        hedge = max(self.hedge, _WIDE_HEDGE * unsure)
+        return replace(self, classes=merge_terms(table, self.classes.sector), hedge=hedge)
+
+    def plain_variance(self, estimator: LinearEstimator) -> float:
+        """Predict the variance of an estimator without masks."""
+        table, incidence = estimator.table, estimator.incidence
+        weights = estimator.shot_weights * np.sqrt(estimator.shots)[incidence.owners]
+        blocks = np.unique(table.x, axis=0, return_inverse=True)[1].ravel()
+        labels = blocks[incidence.terms] if self.correlated else incidence.terms
+        order = np.lexsort((labels, incidence.owners))
+        fresh = np.diff(labels[order], prepend=-1) | np.diff(incidence.owners, prepend=-1)
+        starts = np.append(np.flatnonzero(fresh), len(order))
+        words = (table.x, table.z, incidence.terms[order])
+        likely = _block_variances(words, weights[order], starts, self.strings, self.probabilities)
+        noise = added_variance(table, self.noise)[incidence.terms]
+        return float((1 - self.hedge) * likely + weights**2 @ (self.hedge + _RIDGE + noise))
+
+
+def _uniform_odds(sizes: Array, counts: Array, pairs: Array) -> Array:
+    """The chance that |T| of a group's wires hold between k and |T| − k of its count."""
+    from scipy.special import gammaln
+
+    def log_choose(n: Array, k: Array) -> Array:
+        return np.where(
+            (k >= 0) & (k <= n), gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1), -np.inf
+        )
+
+    top = np.arange(sizes.max(initial=0) + 1)
+    size, count, turned, held = sizes[:, None, None], counts[:, None, None], top[:, None], top
+    with np.errstate(invalid="ignore"):
+        ways = log_choose(turned, held) + log_choose(size - turned, count - held)
+    chances = np.exp(ways - log_choose(size, count))
+    room = np.minimum(held, turned - held)
+    odds = [(chances * (room >= k)).sum(axis=2) for k in range(pairs.max(initial=0) + 1)]
+    return np.ascontiguousarray(np.stack(odds, axis=2))
+
+
+@kernel
+def fill_rooms(odds: Odds, turned: Array, rooms: Array) -> None:
+    """For each group and string, write the most pairs of flips that can act on the wires T."""
+    groups, strings = odds.groups, odds.strings
+    for g in range(len(groups)):
+        size = 0
+        for k in range(len(strings)):
+            rooms[g, k] = 0
+        for w in range(len(turned)):
+            both = groups[g, w] & turned[w]
+            size += popcount(both)
+            for k in range(len(strings)):
+                rooms[g, k] += popcount(strings[k, w] & both)
+        for k in range(len(strings)):
+            rooms[g, k] = min(rooms[g, k], size - rooms[g, k])
+        rooms[g, len(strings)] = size
+
+
+@kernel
+def _acting(odds: Odds, kind: int, rooms: Array, weights: Array) -> float:
+    """Write the weight of each string in which this kind acts, and return the hedge's."""
+    hedged, likely = odds.hedge, odds.weights
+    for k in range(len(weights)):
+        weights[k] = likely[k]
+    for g in range(len(odds.groups)):
+        pairs = odds.pairs[kind, g]
+        if pairs:
+            hedged *= odds.uniform[g, rooms[g, len(weights)], pairs]
+            for k in range(len(weights)):
+                weights[k] *= rooms[g, k] >= pairs
+    return hedged
+
+
+@kernel
+def fill_variances(
+    odds: Odds, labels: Array, rooms: Array, scratch: tuple[Array, Array], variances: Array
+) -> None:
+    """Write these classes' variances. The scratch remembers each kind's, or is negative."""
+    (known, weights), kinds, offsets = scratch, odds.kinds, odds.offsets
+    for entry in range(len(labels)):
+        kind = kinds[labels[entry]]
+        if known[kind] < 0:
+            known[kind] = _acting(odds, kind, rooms, weights) + weights.sum()
+        variances[entry] = known[kind] + offsets[labels[entry]]
+
+
+@kernel
+def _variances(odds: Odds, bases: Array, starts: Array, members: Array) -> Array:
+    variances, scratch = np.empty(len(members)), (np.empty(len(odds.pairs)), odds.weights.copy())
+    rooms = np.empty((len(odds.groups), len(odds.strings) + 1), np.int64)
+    for setting in range(len(bases)):
+        fill_rooms(odds, bases[setting, 0], rooms)
+        scratch[0][:] = -1
+        first, last = starts[setting], starts[setting + 1]
+        fill_variances(odds, members[first:last], rooms, scratch, variances[first:last])
+    return variances
+
+
+@kernel
+def _invert_blocks(
+    odds: Odds,
+    variants: Variants,
+    strings: Array,
+    bases: Array,
+    rows: tuple[Array, Array, Array],
+    blocks: Array,
+) -> tuple[Array, Array, Array]:
+    members, chosen, owners = rows
+    pointers = np.zeros(len(members) + 1, np.int64)
+    for block in range(len(blocks) - 1):
+        for row in range(blocks[block], blocks[block + 1]):
+            pointers[row + 1] = pointers[row] + blocks[block + 1] - blocks[block]
+    values, columns = np.empty(pointers[-1]), np.empty(pointers[-1], np.int32)
+    rooms = np.empty((len(odds.groups), len(strings) + 1), np.int64)
+    weights, known = np.empty(len(strings)), np.empty(len(odds.pairs))
+    for block in range(len(blocks) - 1):
+        first, size = blocks[block], blocks[block + 1] - blocks[block]
+        if block == 0 or owners[first] != owners[first - 1]:
+            fill_rooms(odds, bases[owners[first], 0], rooms)
+            known[:] = -1
+        if size == 1:
+            place = pointers[first]
+            fill_variances(
+                odds, members[first : first + 1], rooms, (known, weights), values[place:]
+            )
+            values[place], columns[place] = 1 / values[place], first
+            continue
+        hedged = _acting(odds, odds.kinds[members[first]], rooms, weights)
+        flips = overlap(variants.x[members[first]], variants.x[members[first]])
+        signs, roots = np.empty((size, len(strings))), np.sqrt(weights)
+        for i in range(size):
+            variant, mean = chosen[first + i], 0.0
+            for k in range(len(strings)):
+                odd = 0
+                for w in range(strings.shape[1]):
+                    odd += popcount(variants.z[variant, w] & strings[k, w])
+                signs[i, k] = variants.signs[variant] * (1 - 2 * (odd & 1))
+                mean += weights[k] * signs[i, k]
+            mean = 0.0 if flips or odds.hedge == 1 else mean / (1 - odds.hedge)
+            for k in range(len(strings)):
+                signs[i, k] = (signs[i, k] - mean) * roots[k]
+        covariance = signs @ signs.T
+        for i in range(size):
+            covariance[i, i] += hedged + odds.floors[members[first + i]]
+        inverse = np.linalg.inv(covariance)
+        for i in range(size):
+            for j in range(size):
+                values[pointers[first + i] + j] = inverse[i, j]
+                columns[pointers[first + i] + j] = first + j
+    return values, columns, pointers
+
+
+@kernel
+def _block_variances(
+    words: tuple[Array, Array, Array], weights: Array, starts: Array, strings: Array, odds: Array
+) -> float:
+    """Add up the variances of blocks of terms that flip the same wires and commute."""
+    x, z, terms = words
+    total, values = 0.0, np.empty(len(strings))
+    for block in range(len(starts) - 1):
+        if starts[block + 1] == starts[block] + 1 and overlap(
+            x[terms[starts[block]]], x[terms[starts[block]]]
+        ):
+            total += weights[starts[block]] ** 2
+            continue
+        values[:] = 0
+        for entry in range(starts[block], starts[block + 1]):
+            term = terms[entry]
+            # Two Ys more give a factor i².
+            weight = weights[entry] * (1 - (overlap(x[term], z[term]) & 2))
+            for k in range(len(strings)):
+                odd = 0
+                for w in range(strings.shape[1]):
+                    odd += popcount(z[term, w] & strings[k, w])
+                values[k] += weight * (1 - 2 * (odd & 1))
+        total += odds @ values**2
+        if not overlap(x[term], x[term]):
+            total -= (odds @ values) ** 2
+    return total

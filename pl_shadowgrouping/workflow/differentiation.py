@@ -1,0 +1,134 @@
+"""The gradient transforms that PennyLane runs on a tape of deferred measurements."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, wraps
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.gradients.gradient_transform import assert_no_trainable_tape_batching
+from pennylane.tape import QuantumScript
+
+from ..circuits.gates import postselects
+from ..gradients import rules
+from ..gradients.cones import connected
+from ..gradients.experiments import Slot
+from ..support import private
+from ..support.checks import warn
+from .measurement import EnergyMP
+from .results import first, pack_result, unpack_result
+
+POSTSELECTION = (
+    "The circuit postselects, so the parameter-shift rule is biased if the chance of passing "
+    "depends on the parameters. Use diff_method='finite-diff' or 'spsa'."
+)
+_SHIFT_RULES = ("param_shift", "param_shift_hessian")
+# With one of these, the user has chosen the rule.
+_OWN_RULE = ("gradient_recipes", "fallback_fn")
+
+Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
+
+
+def decompose_trained(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+    """Decompose the trained gates until each has a shift rule."""
+    operations = [piece for operation in tape.operations for piece in rules.decomposed(operation)]
+    if list(map(id, operations)) == list(map(id, tape.operations)):
+        return [tape], first
+    expanded = tape.copy(operations=operations)
+    parameters = expanded.get_parameters(trainable_only=False)
+    expanded.trainable_params = qml.math.get_trainable_indices(parameters)
+    return [expanded], first
+
+
+def slots_of(tape: QuantumScript, parameters: Sequence[int]) -> list[Slot]:
+    """Return the gate of each parameter and its place there. Those of measurements have none."""
+    every = [
+        (k, place) for k, gate in enumerate(tape.operations) for place in range(len(gate.data))
+    ]
+    return [every[index] for index in parameters if index < len(every)]
+
+
+def _energy_gradient(tape: QuantumScript) -> Transformed:
+    """Leave the energies' shifts to the device, and those of other measurements to PennyLane."""
+    ours = [measurement for measurement in tape.measurements if isinstance(measurement, EnergyMP)]
+    others = [m for m in tape.measurements if not isinstance(m, EnergyMP)]
+    slots, checked = (
+        tuple(slots_of(tape, tape.trainable_params)),
+        guarded(qml.gradients.param_shift),
+    )
+    if not ours or not slots or len(slots) < len(tape.trainable_params):
+        return checked.tape_transform(tape)
+    assert_no_trainable_tape_batching(tape, "parameter-shift rule")
+    if postselects(tape.operations):
+        warn(POSTSELECTION)
+    slopes = tape.copy(
+        measurements=[m.for_gradient(m.budget, slots) for m in ours], trainable_params=[]
+    )
+    rest = tape.copy(measurements=others, trainable_params=tape.trainable_params)
+    shifted, combine = checked.tape_transform(rest) if others else ([], None)
+
+    def assemble(results: Sequence[Any]) -> Any:
+        passed = unpack_result(rest, combine(results[1:])) if combine else None
+        copies = []
+        for index, values in enumerate(unpack_result(slopes, results[0])):
+            by_slot = (
+                np.moveaxis(np.asarray(v), int(tape.batch_size is not None), 0) for v in values
+            )
+            own = (
+                tuple(map(np.asarray, v)) if len(slots) > 1 else np.asarray(v[0]) for v in by_slot
+            )
+            unchanged = iter(passed[index] if passed else ())
+            copies.append(
+                [next(own if isinstance(m, EnergyMP) else unchanged) for m in tape.measurements]
+            )
+        return pack_result(tape, copies)
+
+    return [slopes, *shifted], assemble
+
+
+energy_gradient = qml.transform(
+    _energy_gradient, expand_transform=decompose_trained, final_transform=True
+)
+
+
+@lru_cache(maxsize=32)
+def guarded(method: Any) -> Any:
+    """Return one of PennyLane's gradient transforms, made safe for shots and for symmetries."""
+    shifts = getattr(method.tape_transform, "__name__", "") in _SHIFT_RULES
+
+    @wraps(method.tape_transform)
+    def checked(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+        if shifts and postselects(tape.operations):
+            warn(POSTSELECTION)
+        if shifts and not args and not any(options.get(name) for name in _OWN_RULE):
+            _check_rules(tape, options.get("argnum"))
+        slots = slots_of(tape, tape.trainable_params)
+        start, budgets, measurements = min(slots, default=(len(tape.operations), 0))[0], {}, []
+        for m in tape.measurements:
+            if isinstance(m, EnergyMP) and m.budget not in budgets:
+                budgets[m.budget] = m.budget.for_shifts(tape.operations, m.plan_wires, start)
+            measurements.append(m.for_gradient(budgets[m.budget]) if isinstance(m, EnergyMP) else m)
+        marked = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
+        return method.tape_transform(marked, *args, **options)
+
+    return qml.transform(
+        checked,
+        expand_transform=decompose_trained if shifts else method.expand_transform,
+        classical_cotransform=method.classical_cotransform,
+        is_informative=method.is_informative,
+        final_transform=True,
+        use_argnum_in_expand=private.expands_by_argnum(method),
+    )
+
+
+def _check_rules(tape: QuantumScript, argnum: Any) -> None:
+    """PennyLane would fall back on a finite difference of 1e-7, which shots turn into garbage."""
+    chosen = np.array(tape.trainable_params, int)
+    if argnum is not None:
+        index = np.asarray(argnum)
+        chosen = chosen[index.any(axis=0) if index.ndim == 2 else index].ravel()
+    wires = [wire for m in tape.measurements for wire in m.wires or tape.wires]
+    live = connected(tape.operations, wires)
+    for gate, place in slots_of(tape, chosen.tolist()):
+        if gate in live and rules.pennylane_rule(tape.operations[gate], place) is None:
+            raise rules.no_rule(tape.operations[gate])

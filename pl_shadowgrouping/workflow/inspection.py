@@ -1,0 +1,68 @@
+"""What PennyLane's tools see of a decorated QNode: drawings, specs and snapshots."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from ..backends import transformed
+from ..support import private
+from .measurement import EnergyMP
+from .results import first
+
+
+@qml.transform
+def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, Any]:
+    """Preprocess the gates as the device would for the plain expectation values."""
+    plain = tape.copy(
+        measurements=[m.source if isinstance(m, EnergyMP) else m for m in tape.measurements]
+    )
+    config = replace(config, interface=qml.math.Interface.NUMPY)
+    tapes, finish = qml.CompilePipeline(transformed.preprocessing(device, config))([plain])
+    if len(tapes) > 1 or tapes[0].measurements != plain.measurements:
+        # Only the device's own transforms must be kept, since the rest is done again on running.
+        attached = transformed.moved_up(device, lambda: config)
+        if attached or not any(isinstance(m, EnergyMP) for m in tape.measurements):
+            return tapes, lambda results: finish(results)[0]
+        decomposing = [
+            t
+            for t in transformed.preprocessing(device, config)
+            if transformed.name_of(t) in _DECOMPOSING
+        ]
+        tapes, _ = qml.CompilePipeline(decomposing)([plain])
+    return [tapes[0].copy(measurements=tape.measurements)], first
+
+
+_DECOMPOSING = ("decompose", "legacy_device_expand_fn")
+
+
+def take_snapshots(tape: QuantumScript, device: Any, config: Any) -> QuantumScript:
+    """Take each snapshot once, not once for each setting, and return the tape without them."""
+    ours = any(isinstance(measurement, EnergyMP) for measurement in tape.measurements)
+    gates = [operation for operation in tape.operations if not isinstance(operation, qml.Snapshot)]
+    if not ours or len(gates) == len(tape.operations):
+        return tape
+    if private.takes_snapshots(device):
+        quiet = copy.copy(device)
+        quiet.tracker = qml.Tracker()
+        # Without shots of its own, the run draws only those that the snapshots ask for.
+        shots = 1 if config.mcm_config.mcm_method == "one-shot" and tape.num_mcms else None
+        exact = QuantumScript(
+            [_with_shots(o, tape.shots) for o in tape.operations],
+            [qml.probs(wires=tape.wires[:1])],
+            shots,
+        )
+        quiet.execute(quiet.preprocess_transforms(config)([exact])[0], config)
+    # Gates keep their places, by which a gradient names them.
+    idle = [qml.Identity() if isinstance(o, qml.Snapshot) else o for o in tape.operations]
+    return tape.copy(operations=idle, trainable_params=tape.trainable_params)
+
+
+def _with_shots(operation: Any, shots: Any) -> Any:
+    if not isinstance(operation, qml.Snapshot) or operation.hyperparameters["shots"] != "workflow":
+        return operation
+    fixed = copy.deepcopy(operation)
+    fixed.hyperparameters["shots"] = shots
+    return fixed

@@ -1,0 +1,164 @@
+"""The pipeline of one call: other transforms first, kept within the budget, and ours after them."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform, Transform
+
+from ..backends.transformed import name_of
+from ..support import private
+from . import measurement
+from .differentiation import guarded
+from .observables import is_energy
+from .results import pack_result, unpack_result, with_measurements
+
+# These discard the measurements, so there is no energy to plan for.
+WITHOUT_ENERGY = ("metric_tensor", "adjoint_metric_tensor", "quantum_fisher")
+# These may follow us, since `plan=`, `reference=` and `symmetry=` name the wires from before them.
+_RENAMING = ("_map_wires_transform", "map_wires", "transpile")
+_CUTTING = ("cut_circuit", "cut_circuit_mc")
+
+
+class NamedTransform(Transform):
+    """A transform that is copied by the name under which its module holds it."""
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+
+shadow_grouping = NamedTransform(measurement.shadow_grouping)
+shadow_grouping.__module__ = __name__
+
+
+def is_ours(transform: BoundTransform) -> bool:
+    return transform.tape_transform is shadow_grouping.tape_transform
+
+
+def final_of(pipeline: Any) -> tuple[list[BoundTransform], BoundTransform | None]:
+    """Split off a final transform, such as a gradient's, along with its own expansion."""
+    transforms = list(pipeline)
+    if not transforms or not transforms[-1].is_final_transform:
+        return transforms, None
+    final = transforms.pop()
+    if transforms and transforms[-1] == final.expand_transform:
+        transforms.pop()
+    return transforms, final
+
+
+def arranged(
+    pipeline: Any, attached: list[BoundTransform], stage: list[BoundTransform]
+) -> list[BoundTransform]:
+    """Return the transforms to run, with those `attached` to the device and our first `stage`."""
+    transforms, final = final_of(pipeline)
+    for name in set(map(name_of, transforms)) & set(_CUTTING):
+        raise qml.exceptions.TransformError(
+            f"shadow_grouping cannot be combined with {name}, which measures the fragments in "
+            "bases of its own. Use one of the two."
+        )
+    place = next(
+        (k for k, transform in enumerate(transforms) if is_ours(transform)), len(transforms)
+    )
+    before, after = transforms[:place], transforms[place + 1 :] + attached
+    renaming = list(itertools.takewhile(lambda t: name_of(t) in _RENAMING, reversed(after)))[::-1]
+    before += after[: len(after) - len(renaming)]
+    steps = [BoundTransform(_within_budget, (before,))] if before else []
+    steps += [*stage[:1], *renaming, *stage[1:]]
+    if final is not None:
+        safe = BoundTransform(guarded(private.unbound(final)), final.args, final.kwargs)
+        steps += filter(None, [safe.expand_transform, safe])
+    return steps
+
+
+@qml.transform
+def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tuple[Any, Any]:
+    """Apply the transforms. Where they split the observables of one energy, keep to one budget.
+
+    Tapes with the measurements of their parent are energies of their own, as in extrapolation.
+    """
+    tapes, labels, finishers, fresh = [tape], [0], [], itertools.count(1)
+    for transform in transforms:
+        made = [qml.CompilePipeline([transform])([parent]) for parent in tapes]
+        labels = [
+            next(fresh)
+            if len(batch) > 1
+            and (
+                name_of(transform) == "snapshots" or _same(child.measurements, parent.measurements)
+            )
+            else label
+            for parent, label, (batch, _) in zip(tapes, labels, made, strict=True)
+            for child in batch
+        ]
+        tapes = [child for batch, _ in made for child in batch]
+        finishers.append(made)
+    joined, separate = _rejoined(tapes, labels)
+
+    def finish(results: Sequence[Any]) -> Any:
+        results = separate(results)
+        for made in reversed(finishers):
+            pending = iter(results)
+            results = [own(tuple(itertools.islice(pending, len(batch))))[0] for batch, own in made]
+        return results[0]
+
+    return joined, finish
+
+
+def _same(left: Sequence[Any], right: Sequence[Any]) -> bool:
+    def equal(a: Any, b: Any) -> bool:
+        try:
+            return a is b or qml.equal(a, b, rtol=0, atol=0)
+        except (TypeError, NotImplementedError):  # traced values cannot be compared
+            return False
+
+    return len(left) == len(right) and all(map(equal, left, right))
+
+
+def _rejoined(
+    tapes: list[QuantumScript], labels: list[int]
+) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
+    """Join each energy's tapes of the same circuit, and let different circuits share its shots."""
+    circuits: dict[tuple[int, Any], list[list[int]]] = defaultdict(list)
+    for index, (tape, label) in enumerate(zip(tapes, labels, strict=True)):
+        ours = tape.shots and any(map(is_energy, tape.measurements))
+        groups = circuits[(label, tape.shots) if ours else (-1, index)]
+        same = next((g for g in groups if _same(tapes[g[0]].operations, tape.operations)), None)
+        groups.append([index]) if same is None else same.append(index)
+    joined, members = [], []
+    for groups in circuits.values():
+        for place, group in enumerate(groups):
+            leader = tapes[group[0]]
+            if len(group) > 1 or len(groups) > 1:
+                measurements = [m for index in group for m in tapes[index].measurements]
+                leader = with_measurements(
+                    leader, measurements, shots=_share(leader.shots, place, len(groups))
+                )
+            joined.append(leader)
+            members.append(group)
+
+    def separate(results: Sequence[Any]) -> list[Any]:
+        own = {}
+        for tape, group, result in zip(joined, members, results, strict=True):
+            copies = (
+                [iter(values) for values in unpack_result(tape, result)] if len(group) > 1 else []
+            )
+            for index in group:
+                size = len(tapes[index].measurements)
+                values = [list(itertools.islice(copy, size)) for copy in copies]
+                own[index] = pack_result(tapes[index], values) if copies else result
+        return [own[index] for index in range(len(tapes))]
+
+    return joined, separate
+
+
+def _share(shots: Any, place: int, circuits: int) -> Any:
+    if min(shots) < circuits:
+        raise ValueError(
+            f"shots={min(shots)} cannot be shared by the {circuits} circuits into which other "
+            "transforms split the measurement. Raise it."
+        )
+    shares = ((np.array(list(shots)) + place) // circuits).tolist()
+    return shares if shots.has_partitioned_shots else shares[0]
