@@ -77,6 +77,17 @@ class Problem:
         largest = int(np.argmax(np.abs(self.ground[1]).round(9)))
         return self.bits or tuple(map(int, f"{largest:0{self.qubits}b}"))
 
+    @property
+    def sector(self):
+        """The numbers of electrons of each spin, whether spins alternate or come in halves."""
+        bits, wires = self.likeliest_bits, np.arange(self.qubits)
+        flips = self.table.codes & 1
+        for first in (wires % 2 == 0, wires < self.qubits // 2, wires >= 0):
+            if not (flips @ first % 2).any():
+                groups = [np.flatnonzero(side).tolist() for side in (first, ~first) if side.any()]
+                return {qml.sum(*map(qml.Z, g)): sum(1 - 2 * bits[q] for q in g) for g in groups}
+        raise ValueError(f"{self.name} conserves no number of ones.")
+
     def operator(self):
         """A fresh PennyLane operator, with no grouping computed."""
         return self.sentence.operation(wire_order=range(self.qubits))

@@ -2,12 +2,17 @@
 
 import itertools
 import time
+from datetime import UTC, datetime
+from functools import reduce
 
 import numpy as np
 import pennylane as qml
 
 import pl_shadowgrouping as sg
+from pl_shadowgrouping.gradients import groups
 from pl_shadowgrouping.paulis import sums
+from pl_shadowgrouping.paulis.classes import merge_terms
+from pl_shadowgrouping.planning.symmetric.search import class_cover
 from pl_shadowgrouping.planning import capped, cover, planner
 
 
@@ -30,14 +35,26 @@ def haar_state(qubits, seed=0):
     return vector / np.linalg.norm(vector)
 
 
-def outcome_probabilities(plan, state):
+def outcome_probabilities(plan, state, rates=None):
     """Each setting's distribution of bit strings, from PennyLane's matrices of its tapes."""
     density = np.outer(state, np.conj(state)) if np.ndim(state) == 1 else state
     distributions = []
     for tape in plan.tapes([qml.I(plan.wires)]):
         rotation = qml.matrix(tape, wire_order=plan.wires)
         distributions.append((rotation @ density @ rotation.conj().T).diagonal().real.clip(0))
-    return distributions
+    if rates is None:
+        return distributions
+    confusion = reduce(np.kron, [[[1 - up, down], [up, 1 - down]] for up, down in rates])
+    return [confusion @ distribution for distribution in distributions]
+
+
+def known_calibration(rates, trials, rng=None):
+    """Return a calibration of wires 0..n-1 with these rates, or with ones drawn around them."""
+    errors = np.round(rates * trials).astype(int) if rng is None else rng.binomial(trials, rates)
+    wires, counts = tuple(range(len(rates))), tuple(map(tuple, errors.tolist()))
+    return sg.Calibration(
+        "none", datetime.now(UTC), wires, wires, counts, ((trials, trials),) * len(rates)
+    )
 
 
 def draw_counts(plan, distributions, rng):
@@ -57,7 +74,14 @@ def sampled_energies(problem, shots, runs, **options):
 def forget_plans():
     """Empty the library's caches, so that the next plan is timed from scratch."""
     planner._cache.clear()
-    for cached in (sums._tabulate, cover.smallest_cover, capped._families):
+    groups._cache.clear()
+    for cached in (
+        sums._tabulate,
+        cover.smallest_cover,
+        capped._families,
+        merge_terms,
+        class_cover,
+    ):
         cached.cache_clear()
 
 

@@ -53,9 +53,9 @@ def calibrate(
     patterns = (np.arange(len(chosen)) + np.arange(2)[:, None]) % 2
 
     def circuit(bits: Any) -> Any:
-        for wire, bit in zip(chosen, bits, strict=True):
-            qml.X(wire) if bit else None
-        return qml.expval(qml.sum(*map(qml.Z, chosen)))
+        for wire in itertools.compress(chosen, bits):
+            qml.X([wire])
+        return qml.expval(qml.sum(*(qml.Z([wire]) for wire in chosen)))
 
     plain = qml.QNode(circuit, device)
     device = real_device(plain)

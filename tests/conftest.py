@@ -32,3 +32,13 @@ def jax(request):
     yield jax
     jax.config.update("jax_enable_x64", False)
     jax.clear_caches()
+
+
+@pytest.fixture
+def restore_precision():
+    """The VQE demo turns on JAX's double precision."""
+    import jax
+
+    yield
+    jax.config.update("jax_enable_x64", False)
+    jax.clear_caches()

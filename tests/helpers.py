@@ -100,13 +100,13 @@ def hits(plan, terms):
     return counts
 
 
-def exact_moments(plan, state):
+def exact_moments(plan, state, rates=None):
     """The mean and variance of `plan.estimate`, from its response to each single outcome."""
     keys = ["".join(bits) for bits in itertools.product("01", repeat=len(plan.wires))]
     base = [{keys[0]: shots} for shots in plan.shots]
     start = plan.estimate(base).value
     mean, variance = start, 0.0
-    for index, p in enumerate(outcome_probabilities(plan, state)):
+    for index, p in enumerate(outcome_probabilities(plan, state, rates)):
         shots = plan.shots[index]
         tables = [[*base[:index], {key: shots}, *base[index + 1 :]] for key in keys]
         effects = np.array([plan.estimate(table).value - start for table in tables])

@@ -3,20 +3,12 @@
 import runpy
 from pathlib import Path
 
-import jax
 import pytest
 
 
 def run(name, *arguments):
     main = runpy.run_path(str(Path(__file__).parents[1] / "demos" / f"{name}.py"))["main"]
     return main([str(argument) for argument in arguments])
-
-
-@pytest.fixture
-def restore_precision():
-    yield
-    jax.config.update("jax_enable_x64", False)
-    jax.clear_caches()
 
 
 @pytest.mark.usefixtures("restore_precision")

@@ -9,9 +9,9 @@ import pl_shadowgrouping as sg
 from .helpers import PARAMS, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode, trainable
 
 PLUGINS = {
-    "qiskit.aer": ("pennylane_qiskit", {"seed_simulator": 1}),
-    "cirq.simulator": ("pennylane_cirq", {}),
-    "braket.local.qubit": ("braket.pennylane_plugin", {}),
+    "qiskit.aer": {"seed_simulator": 1},
+    "cirq.simulator": {},
+    "braket.local.qubit": {},
 }
 BUILT_IN = ["default.qubit", "lightning.qubit", "default.mixed", "reference.qubit"]
 
@@ -20,13 +20,13 @@ def make_device(name, wires=3):
     np.random.seed(0)  # for the plugins that take no seed
     if name not in PLUGINS:
         return qml.device(name, wires=wires, seed=1)
-    module, options = PLUGINS[name]
-    pytest.importorskip(module)
-    return qml.device(name, wires=wires, **options)
+    return qml.device(name, wires=wires, **PLUGINS[name])
 
 
 @pytest.mark.parametrize("options", [{}, {"commutation": "full", "reference": [0, 0, 1]}])
-@pytest.mark.parametrize("name", [*BUILT_IN, *PLUGINS])
+@pytest.mark.parametrize(
+    "name", [*BUILT_IN, *(pytest.param(name, marks=pytest.mark.plugins) for name in PLUGINS)]
+)
 def test_values_and_gradients(name, options):
     device, shots = make_device(name), 4000
     energy, sigma = (
@@ -41,6 +41,7 @@ def test_values_and_gradients(name, options):
     assert_close(result.value, exact()(PARAMS), result.std_error)
 
 
+@pytest.mark.plugins
 @pytest.mark.parametrize("name", PLUGINS)
 def test_plugins_with_labels_jit_and_bare_tapes(name):
     import jax
@@ -67,7 +68,6 @@ def test_noise_channels():
 
 @pytest.mark.parametrize("commutation", ["qubitwise", "full"])
 def test_a_chain_of_100_qubits(commutation):
-    pytest.importorskip("stim")
     chain = qml.sum(*(P(q) @ P(q + 1) for q in range(99) for P in (X, Y, Z)))
 
     @qml.qnode(qml.device("default.clifford", seed=1), shots=600)
@@ -85,6 +85,7 @@ def test_a_chain_of_100_qubits(commutation):
         assert abs(sg.shadow_grouping(one, commutation=commutation)()) <= 150
 
 
+@pytest.mark.plugins
 def test_legacy_devices_get_equal_shots_in_one_batch():
     device = make_device("qiskit.aer")
     energy = sg.shadow_grouping(qnode(device=device, shots=1000), shot_unit=100)
@@ -130,8 +131,9 @@ def test_the_short_cut_steps_aside(node, evolves_once):
 
 
 @pytest.mark.filterwarnings("ignore:The device requested")
+@pytest.mark.dask
 def test_dask_spreads_a_gradient_with_independent_streams():
-    distributed = pytest.importorskip("dask.distributed")
+    from dask import distributed
     from pennylane.concurrency.executors.external import DaskExec
 
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": False}

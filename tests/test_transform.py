@@ -53,8 +53,10 @@ def test_operators_agree_with_their_matrices(name, simulate):
     assert_close(energy(PARAMS), expected)
 
 
+@pytest.mark.plugins
 def test_openfermion_operator():
-    openfermion = pytest.importorskip("openfermion")
+    import openfermion
+
     built = qml.from_openfermion(
         openfermion.QubitOperator("X0 X1", 0.5) + openfermion.QubitOperator("Z0")
     )

@@ -1,6 +1,5 @@
 """Finished circuits that have not yet served a result, so that a call that failed can go on."""
 
-import itertools
 import threading
 import uuid
 from collections import defaultdict
@@ -31,7 +30,8 @@ class Journal:
         self._checkpoint, self._lock = checkpoint, threading.RLock()
         self._kept: Entries = {}
         self._held: set[str] | None = None  # by the call under way
-        self._awaiting: dict[tuple[Hashable, ...], Entries] = {}
+        self._awaiting: dict[tuple[Hashable, ...], tuple[bool, Entries]] = {}
+        self._went_back = False
 
     @contextmanager
     def serving(self, role: Role | None = None) -> Iterator[None]:
@@ -45,7 +45,7 @@ class Journal:
             role, self._held = role or Role(), set()
             try:
                 for tags in [tags for tags in self._awaiting if set(tags) & {*role.gradients}]:
-                    self._hold(self._awaiting.pop(tags))
+                    self._hold(self._awaiting.pop(tags)[1])
                 yield
             except BaseException as error:
                 self._awaiting.clear()
@@ -61,12 +61,18 @@ class Journal:
             finally:
                 self._held = None
 
-    def _release(self, role: Role, served: set[str]) -> None:
+    def _release(self, role: Role, held: set[str]) -> None:
+        """Drop what has served. Reverse mode asks for all energies first, then for their gradients."""
+        entries, served = {name: self._kept[name] for name in held}, held
         if role.energies:
-            self._awaiting[tuple(role.energies)] = {name: self._kept[name] for name in served}
-            served = set() if role.is_sure else served
-        for tags in list(self._awaiting)[:-_MAX_AWAITING]:
-            served = served | self._awaiting.pop(tags).keys()
+            # After a gradient, a new energy starts a new call.
+            for tags in list(self._awaiting)[: None if self._went_back else -_MAX_AWAITING]:
+                served = served | self._awaiting.pop(tags)[1].keys()
+            self._awaiting[tuple(role.energies)] = (role.is_sure, entries)
+        elif role.gradients and self._awaiting:
+            self._awaiting[next(reversed(self._awaiting))][1].update(entries)
+        self._went_back = bool(role.gradients)
+        served = served - {n for is_sure, own in self._awaiting.values() if is_sure for n in own}
         if served & self._kept.keys():
             self._kept = {name: entry for name, entry in self._kept.items() if name not in served}
             if self._checkpoint:
@@ -81,7 +87,7 @@ class Journal:
 
     def _find(self, keys: Sequence[str]) -> dict[int, str]:
         """Return a different spare entry for each key that has one."""
-        taken = {*(self._held or ()), *itertools.chain(*self._awaiting.values())}
+        taken = {*(self._held or ()), *(name for _, own in self._awaiting.values() for name in own)}
         spare = defaultdict(list)
         for name, (key, _) in reversed(self._kept.items()):
             if name not in taken:

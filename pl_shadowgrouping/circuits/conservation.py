@@ -61,6 +61,9 @@ def _changes(operation: Any) -> list[list[int]] | None:
         return _generated(generator)
     if type(operation) is qml.QubitUnitary and not any_traced(operation.data):
         matrix = operation.matrix() if operation.has_matrix and not operation.batch_size else None
+    elif type(operation) is qml.PSWAP:
+        # It has no generator, and its angle only sets phases.
+        matrix = operation.compute_matrix(0.0)
     if matrix is None or len(operation.wires) > _MAX_FLIPS // 2:
         return None
     rows, columns = np.nonzero(np.abs(known_value(matrix)) > _NEGLIGIBLE)

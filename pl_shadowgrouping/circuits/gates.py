@@ -26,6 +26,18 @@ def is_own(operation: Any) -> bool:
     return type(operation).__module__.startswith("pennylane.")
 
 
+def takes_angles(operation: Any) -> bool:
+    """Tell whether all parameters are real numbers, or batches of them."""
+    return all(
+        isinstance(value, float)
+        or (
+            qml.math.ndim(value) <= (operation.batch_size is not None)
+            and "complex" not in qml.math.get_dtype_name(value)
+        )
+        for value in operation.data
+    )
+
+
 def _kind(operation: Any) -> Any:
     """Return a key that fixes all but the wires and the angles, if there is a simple one."""
     settings = []
@@ -42,7 +54,7 @@ def _kind(operation: Any) -> Any:
             return None
         settings.append((name, value))
     composite = isinstance(operation, qml.ops.CompositeOp | qml.ops.ScalarSymbolicOp)
-    if composite or not is_own(operation) or any(operation.ndim_params):
+    if composite or not is_own(operation) or not takes_angles(operation):
         return None
     return type(operation), len(operation.wires), tuple(settings)
 

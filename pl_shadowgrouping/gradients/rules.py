@@ -1,5 +1,6 @@
 """Exact shift rules, and decomposing gates until they have one."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache
@@ -9,6 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from ..circuits import gates
+from ..paulis.operators import pauli_parts, times
 
 # Rows (c, a, s): the derivative is Σ c · E(aθ + s).
 Rule = tuple[tuple[float, float, float], ...]
@@ -17,11 +19,13 @@ Rule = tuple[tuple[float, float, float], ...]
 _MOST_WEIGHT = 10
 _TOLERANCE = 1e-6
 _MAX_FREQUENCIES = 128
+_MAX_DIAGONALIZED_WIRES = 6
 
 
 def pennylane_rule(operation: Any, index: int) -> Rule | None:
     """Return the rule that PennyLane would use for a parameter, if that is exact and stable."""
-    if operation.ndim_params[index]:
+    operation = _unconditional(operation)
+    if not gates.takes_angles(operation):
         return None
     recipe = (getattr(operation, "grad_recipe", None) or [None] * (index + 1))[index]
     if recipe is not None:
@@ -32,12 +36,16 @@ def pennylane_rule(operation: Any, index: int) -> Rule | None:
 
 def shift_rule(operation: Any, index: int) -> Rule:
     rule = pennylane_rule(operation, index)
-    if rule is None and not operation.ndim_params[index]:
-        frequencies = _frequencies(operation, index)
+    if rule is None and gates.takes_angles(operation):
+        frequencies = _frequencies(_unconditional(operation), index)
         rule = None if frequencies is None else _fitted_rule(frequencies)
     if rule is None:
         raise no_rule(operation)
     return rule
+
+
+def _unconditional(operation: Any) -> Any:
+    return operation.base if isinstance(operation, qml.ops.Conditional) else operation
 
 
 def no_rule(operation: Any) -> ValueError:
@@ -103,25 +111,70 @@ def _fitted_rule(frequencies: tuple[float, ...]) -> Rule | None:
     return _checked(frequencies, np.append(coeffs, -coeffs), np.append(shifts, -shifts))
 
 
-def _trained(operation: Any) -> list[int]:
-    """Return the parameters that a framework may differentiate. Bits and indices are not."""
-    return [
-        index
-        for index, value in enumerate(operation.data)
-        if qml.math.requires_grad(value)
-        and not isinstance(operation, qml.BasisState | qml.Projector)
-    ]
+def _is_trained(operation: Any) -> bool:
+    """Tell whether a framework may differentiate a parameter. Bits and indices are never that."""
+    inner = getattr(operation, "base", None)  # qml.evolve hides its generator's coefficients
+    own = any(map(qml.math.requires_grad, operation.data))
+    if isinstance(operation, qml.BasisState | qml.Projector):
+        return False
+    return own or (inner is not None and _is_trained(inner))
+
+
+def _is_shiftable(operation: Any) -> bool:
+    inner = operation
+    while inner is not None:
+        # PennyLane cannot give another time to an evolution whose generator has coefficients.
+        if isinstance(inner, qml.ops.Evolution) and inner.base.data:
+            return False
+        inner = getattr(inner, "base", None)
+    trained = (k for k, value in enumerate(operation.data) if qml.math.requires_grad(value))
+    return all(pennylane_rule(operation, index) is not None for index in trained)
 
 
 def decomposed(operation: Any) -> Iterator[Any]:
     """Yield pieces whose trained parameters all have rules, as far as there are such pieces."""
-    if all(pennylane_rule(operation, index) is not None for index in _trained(operation)):
+    if not _is_trained(operation) or _is_shiftable(operation):
         yield operation
     elif not isinstance(operation, qml.GlobalPhase):
-        inner = gates.pieces(operation)
+        with qml.QueuingManager.stop_recording():
+            inner = _evolution_pieces(operation) or gates.pieces(operation)
         # A decomposition that loses track of the parameters would give a false gradient of 0.
-        if inner is None or not any(map(_trained, inner)):
+        if inner is None or not any(map(_is_trained, inner)):
             yield operation
             return
         for piece in inner:
             yield from decomposed(piece)
+
+
+def _evolution_pieces(operation: Any) -> list[Any] | None:
+    """Write exp(−itG) as rotations: of G's words if they commute, and else in G's eigenbasis."""
+    if isinstance(operation, qml.ops.Controlled | qml.ops.Adjoint):
+        inner = _evolution_pieces(operation.base)
+        if inner is None or isinstance(operation, qml.ops.Adjoint):
+            return inner and [qml.adjoint(piece, lazy=False) for piece in reversed(inner)]
+        return [qml.ctrl(p, operation.control_wires, operation.control_values) for p in inner]
+    if not isinstance(operation, qml.ops.Evolution) or not operation.base.data:
+        return None
+    base, time, around = operation.base, operation.data[0], []
+    terms = _terms(base)
+    if not all(a.commutes_with(b) for (a, _), (b, _) in itertools.combinations(terms, 2)):
+        if _is_trained(base) or len(base.wires) > _MAX_DIAGONALIZED_WIRES:
+            raise no_rule(operation)
+        values, vectors = np.linalg.eigh(qml.matrix(base, wire_order=base.wires))
+        terms, around = _terms(qml.Hermitian(np.diag(values), base.wires)), [vectors]
+    rotations = [
+        qml.PauliRot(2 * time * coeff, "".join(word.values()), list(word))
+        if word
+        else qml.GlobalPhase(time * coeff)
+        for word, coeff in terms
+    ]
+    before = [qml.QubitUnitary(vectors.conj().T, base.wires) for vectors in around]
+    return [*before, *rotations, *(qml.QubitUnitary(vectors, base.wires) for vectors in around)]
+
+
+def _terms(operator: Any) -> list[tuple[Any, Any]]:
+    return [
+        (word, times(factor, complex(value).real))
+        for factor, sentence in pauli_parts(operator)
+        for word, value in sentence.items()
+    ]

@@ -28,15 +28,11 @@ def _with_more_circuits(
     estimator: LinearEstimator, shots: int, options: Options
 ) -> LinearEstimator:
     """Within a shot range, the new shots make circuits of their own, in the old proportions."""
-    unit, places = (
-        options.shot_unit,
-        {s: k for k, s in reversed(list(enumerate(estimator.settings)))},
-    )
-    totals = np.bincount([places[s] for s in estimator.settings], estimator.shots)
-    units, limits = options.units(shots), options.limits.in_units(unit)
+    unit, units = options.shot_unit, options.units(shots)
     check_budget(shots, 1, options.limits, unit)
-    # As many of the largest settings as the new shots can serve.
-    served = np.argsort(-totals, kind="stable")[: min(len(places), units // limits.least)]
+    limits, totals = options.limits.in_units(unit), estimator.shots
+    # As many of the largest circuits as the new shots can serve.
+    served = np.argsort(-totals, kind="stable")[: units // limits.least]
     owners, extra = circuits_within(totals[served] * units / totals[served].sum(), units, limits)
     owners = np.append(np.arange(len(estimator.shots)), served[owners])
     return estimator.in_circuits(owners, np.append(estimator.shots, extra * unit))

@@ -11,6 +11,7 @@ NAMES = {
     "workflow.qnode": ("_to_qfunc_output_type",),
     "a QNode that was called": ("_qfunc_output", "_compile_pipeline"),
     "default.qubit": ("_rng", "_prng_seed", "_prng_key", "_debugger", "_wires"),
+    "default.mixed": ("_rng", "_prng_key"),
     "lightning.qubit": ("_rng",),
     "a transformed device": ("_original_device",),
     "an operator": ("_flatten",),
@@ -49,7 +50,7 @@ def stream(device: Any) -> np.random.Generator:
 
 def jax_key(device: Any) -> Any:
     """Return the JAX key that seeds a device, if one does."""
-    return vars(device).get("_prng_seed")
+    return vars(device).get("_prng_seed", vars(device).get("_prng_key"))
 
 
 def with_stream(device: Any, seed: Any) -> Any:

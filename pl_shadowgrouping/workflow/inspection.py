@@ -12,6 +12,8 @@ from ..support import private
 from .measurement import EnergyMP
 from .results import first
 
+_DECOMPOSING = ("decompose", "legacy_device_expand_fn")
+
 
 @qml.transform
 def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, Any]:
@@ -35,9 +37,6 @@ def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, An
     return [tapes[0].copy(measurements=tape.measurements)], first
 
 
-_DECOMPOSING = ("decompose", "legacy_device_expand_fn")
-
-
 def take_snapshots(tape: QuantumScript, device: Any, config: Any) -> QuantumScript:
     """Take each snapshot once, not once for each setting, and return the tape without them."""
     ours = any(isinstance(measurement, EnergyMP) for measurement in tape.measurements)
@@ -48,7 +47,7 @@ def take_snapshots(tape: QuantumScript, device: Any, config: Any) -> QuantumScri
         quiet = copy.copy(device)
         quiet.tracker = qml.Tracker()
         # Without shots of its own, the run draws only those that the snapshots ask for.
-        shots = 1 if config.mcm_config.mcm_method == "one-shot" and tape.num_mcms else None
+        shots = 1 if any(isinstance(o, qml.ops.MidMeasure) for o in gates) else None
         exact = QuantumScript(
             [_with_shots(o, tape.shots) for o in tape.operations],
             [qml.probs(wires=tape.wires[:1])],

@@ -74,28 +74,33 @@ def arranged(
     return steps
 
 
+class _Origin:
+    """One energy, from which tapes descend."""
+
+    shots: Any = None  # of the tape that was first split by its observables
+
+    def of(self, child: QuantumScript, parent: QuantumScript, transform: str) -> "_Origin":
+        """A tape with its parent's measurements is an energy of its own, as in extrapolation."""
+        if transform == "snapshots" or _same(child.measurements, parent.measurements):
+            return _Origin()
+        self.shots = self.shots or parent.shots
+        return self
+
+
 @qml.transform
 def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tuple[Any, Any]:
-    """Apply the transforms. Where they split the observables of one energy, keep to one budget.
-
-    Tapes with the measurements of their parent are energies of their own, as in extrapolation.
-    """
-    tapes, labels, finishers, fresh = [tape], [0], [], itertools.count(1)
+    """Apply the transforms. Where they split the observables of one energy, keep to one budget."""
+    tapes, origins, finishers = [tape], [_Origin()], []
     for transform in transforms:
         made = [qml.CompilePipeline([transform])([parent]) for parent in tapes]
-        labels = [
-            next(fresh)
-            if len(batch) > 1
-            and (
-                name_of(transform) == "snapshots" or _same(child.measurements, parent.measurements)
-            )
-            else label
-            for parent, label, (batch, _) in zip(tapes, labels, made, strict=True)
+        origins = [
+            origin.of(child, parent, name_of(transform)) if len(batch) > 1 else origin
+            for parent, origin, (batch, _) in zip(tapes, origins, made, strict=True)
             for child in batch
         ]
         tapes = [child for batch, _ in made for child in batch]
         finishers.append(made)
-    joined, separate = _rejoined(tapes, labels)
+    joined, separate = _rejoined(tapes, origins)
 
     def finish(results: Sequence[Any]) -> Any:
         results = separate(results)
@@ -118,23 +123,23 @@ def _same(left: Sequence[Any], right: Sequence[Any]) -> bool:
 
 
 def _rejoined(
-    tapes: list[QuantumScript], labels: list[int]
+    tapes: list[QuantumScript], origins: list[_Origin]
 ) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
     """Join each energy's tapes of the same circuit, and let different circuits share its shots."""
-    circuits: dict[tuple[int, Any], list[list[int]]] = defaultdict(list)
-    for index, (tape, label) in enumerate(zip(tapes, labels, strict=True)):
-        ours = tape.shots and any(map(is_energy, tape.measurements))
-        groups = circuits[(label, tape.shots) if ours else (-1, index)]
+    circuits: dict[_Origin, list[list[int]]] = defaultdict(list)
+    for index, (tape, origin) in enumerate(zip(tapes, origins, strict=True)):
+        ours = tape.shots and origin.shots and any(map(is_energy, tape.measurements))
+        groups = circuits[origin if ours else _Origin()]
         same = next((g for g in groups if _same(tapes[g[0]].operations, tape.operations)), None)
         groups.append([index]) if same is None else same.append(index)
     joined, members = [], []
-    for groups in circuits.values():
+    for origin, groups in circuits.items():
         for place, group in enumerate(groups):
             leader = tapes[group[0]]
             if len(group) > 1 or len(groups) > 1:
                 measurements = [m for index in group for m in tapes[index].measurements]
                 leader = with_measurements(
-                    leader, measurements, shots=_share(leader.shots, place, len(groups))
+                    leader, measurements, shots=_share(origin.shots, place, len(groups))
                 )
             joined.append(leader)
             members.append(group)
@@ -142,13 +147,12 @@ def _rejoined(
     def separate(results: Sequence[Any]) -> list[Any]:
         own = {}
         for tape, group, result in zip(joined, members, results, strict=True):
-            copies = (
-                [iter(values) for values in unpack_result(tape, result)] if len(group) > 1 else []
-            )
+            # Real tuples, which some transforms insist on and autograd's boxes are not.
+            copies = [iter(values) for values in unpack_result(tape, result)]
             for index in group:
                 size = len(tapes[index].measurements)
                 values = [list(itertools.islice(copy, size)) for copy in copies]
-                own[index] = pack_result(tapes[index], values) if copies else result
+                own[index] = pack_result(tapes[index], values)
         return [own[index] for index in range(len(tapes))]
 
     return joined, separate

@@ -71,7 +71,7 @@ def measure_in_rounds(
 ) -> Iterator[Estimate]:
     """Yield the estimate after each round. Every one's bound is valid, wherever one stops."""
     outputs = [_Output(precision, 1 - options.confidence) for _ in combination.constants]
-    unit, first, largest = _round_limits(combination, options)
+    unit, least, first, largest = _round_limits(combination, options)
     runs: list[Run] = []
     # `spent` counts the shots of one energy, and `left` those of all.
     spent, left, wanted = 0, max_shots, float(first)
@@ -82,7 +82,7 @@ def measure_in_rounds(
             room = left // energies // unit * unit
             if not spent:
                 _check_start(combination, options, precision, (room, energies * unit, max_shots))
-            elif room < max(1, (first // _FIRST_SHOTS_PER_CIRCUIT) * (options.least_units > 1)):
+            elif room < least:
                 break
             # Leave no remainder that is too small to cover the terms.
             wanted = wanted if not spent or room - wanted >= first else room
@@ -167,8 +167,8 @@ def _check_start(
         )
 
 
-def _round_limits(combination: Combination, options: Options) -> tuple[int, int, int]:
-    """Return the unit of a round's shots, those of the first, which covers every term, and the most."""
+def _round_limits(combination: Combination, options: Options) -> tuple[int, ...]:
+    """Return the unit of a round's shots, the least that cover the terms, the first and the most."""
     planners = [c.energy.planner for c in combination.contributions if len(c.energy.planner.table)]
     # Every multiple of a circuit's least shots can be shared out.
     unit = options.shot_unit * options.least_units
@@ -177,4 +177,4 @@ def _round_limits(combination: Combination, options: Options) -> tuple[int, int,
     first, largest = math.ceil(first / unit) * unit, 2**62
     if options.max_circuits is None and planners:
         largest = unit * min(algorithm1.max_steps(len(planner.table)) for planner in planners)
-    return unit, first, largest
+    return unit, unit * circuits, first, largest

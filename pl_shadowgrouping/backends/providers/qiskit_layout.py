@@ -22,12 +22,12 @@ class Compiled(NamedTuple):
 class Compiler:
     """Transpiles each state once, so that all its settings share their layout and their noise."""
 
-    def __init__(self, device: Any, allowed: Sequence[int] | None) -> None:
+    def __init__(self, device: Any, allowed: Sequence[int] | None, memory: dict[str, Any]) -> None:
         self._backend, self._width = device.compile_backend, len(device.wires)
         self._options = {"seed_transpiler": 0} | device._transpile_args
         self._allowed = None if allowed is None else list(allowed)
         self._states: dict[Any, Compiled] = {}
-        self._rotations: dict[tuple[str, int], Any] = {}
+        self._rotations: dict[tuple[str, int], Any] = memory.setdefault("rotations", {})
 
     def good_qubits(self, measured: list[int]) -> tuple[int, ...]:
         """Return where the transpiler would put a chain of these qubits."""

@@ -53,7 +53,9 @@ class QiskitRemote(Provider):
         return twin
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
-        return Compiler(self._plugin, None).good_qubits([self._index[wire] for wire in wires])
+        return Compiler(self._plugin, None, self.memory).good_qubits(
+            [self._index[wire] for wire in wires]
+        )
 
     def _check_qubits(self, calibration: Calibration) -> None:
         """Any wire may use any calibrated qubit, since each circuit says which ones it read."""
@@ -65,7 +67,7 @@ class QiskitRemote(Provider):
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
     ) -> list[Ready]:
         pipeline = self.device.preprocess_transforms(counting(config))
-        compiler, prepared = Compiler(self._plugin, qubits), []
+        compiler, prepared = Compiler(self._plugin, qubits, self.memory), []
 
         def decomposed(tape: QuantumScript) -> tuple[list[QuantumScript], Any]:
             tapes, finish = pipeline([tape])

@@ -118,6 +118,13 @@ class MaskedDesign:
             settings = (bases, shots, chosen)
             refit(self.model.classes.variants, self.model.odds, needs, settings, effort, rng)
         known = {basis.tobytes() for basis in self.bases}
+        # A setting for diagonal classes alone can only be worse than the first.
+        flipping = self.model.classes.table.x.any(axis=1)
+        known |= {
+            b.tobytes()
+            for b, f in zip(bases, self._families(bases), strict=True)
+            if not flipping[f].any()
+        }
         fresh = list(
             {b.tobytes(): k for k, b in enumerate(bases) if b.tobytes() not in known}.values()
         )
@@ -154,7 +161,7 @@ def best_design(
     """Return at most `cap` settings that cover the classes, and their fractional shots."""
     bases, rng = class_cover(model.classes), np.random.default_rng(0)
     only_x = bases[:1, ::-1]
-    if model.correlated and len(bases) < cap and not (bases == only_x).all(axis=(1, 2)).any():
+    if model.correlated and 1 < len(bases) < cap and not (bases == only_x).all(axis=(1, 2)).any():
         bases = np.concatenate([bases, only_x])  # for the controls
     design = MaskedDesign(model, table, bases, reach)
     shots = design.squares.allocate(np.ones(len(design.bases)), budget)

@@ -1,0 +1,185 @@
+"""Devices and providers that run in this process, and that log, limit, misread or fail."""
+
+import json
+from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pennylane as qml
+
+
+class Paid(qml.devices.Device):
+    """A device that only counts. It runs one circuit after another, and may fail at one."""
+
+    def __init__(self, wires=4, seed=0, rates=None, limits=(1, 10**12), engine="default.qubit"):
+        super().__init__(wires=wires)
+        self._engine = qml.device(engine, wires=wires, seed=seed)
+        self._rng, self._limits = np.random.default_rng(seed + 1), limits
+        self.rates = None if rates is None else np.broadcast_to(rates, (len(self.wires), 2))
+        self.log, self.calls, self.fail_at, self.failure = [], 0, None, ConnectionError
+
+    def preprocess_transforms(self, execution_config=None):
+        return (
+            self._engine.preprocess_transforms(execution_config) + qml.transforms.broadcast_expand
+        )
+
+    def execute(self, circuits, execution_config=None):
+        self.calls += 1
+        return tuple(map(self._run, circuits))
+
+    def _run(self, tape):
+        if len(self.log) == self.fail_at:
+            self.fail_at = None
+            self.fail()
+        assert self._limits[0] <= tape.shots.total_shots <= self._limits[1]
+        self.log.append(tape)
+        [measurement, *_] = tape.measurements
+        if not isinstance(measurement, qml.measurements.CountsMP):
+            return self._engine.execute(tape)
+        bits = self._engine.execute(tape.copy(measurements=[qml.sample(wires=measurement.wires)]))
+        bits = np.reshape(bits, (-1, len(measurement.wires))).astype(np.uint8)
+        if self.rates is not None:
+            bits ^= (
+                self._rng.random(bits.shape)
+                < self.rates[self.wires.indices(measurement.wires), bits]
+            )
+        strings = np.ascontiguousarray(bits + ord("0")).view(f"S{bits.shape[1]}")
+        return {
+            key.decode(): count
+            for key, count in zip(*np.unique(strings, return_counts=True), strict=True)
+        }
+
+    def fail(self):
+        raise self.failure("the provider is down")
+
+    @property
+    def shots_run(self):
+        return [tape.shots.total_shots for tape in self.log]
+
+
+class FakeAws:
+    """A QPU of Amazon Braket, whose tasks run on the local simulator."""
+
+    def __init__(self, limits, program_sets):
+        from braket.aws import AwsDeviceType
+        from braket.devices import LocalSimulator
+
+        self._local = LocalSimulator()
+        self.properties = self._local.properties.copy(deep=True)
+        self.properties.service.shotsRange = limits
+        if not program_sets:
+            self.properties.action.pop("braket.ir.openqasm.program_set", None)
+        self.type, self.name, self.arn = AwsDeviceType.QPU, "Stand-in", "arn:stand-in"
+        self.aws_session = mock.Mock()
+        self.submissions, self.fail_at, self.retries = [], None, []
+
+    @property
+    def tasks(self):
+        return [shots for submission in self.submissions for shots in submission]
+
+    def _task(self, circuit, shots, inputs):
+        if len(self.tasks) == self.fail_at:
+            self.fail_at = None
+            return None
+        each = getattr(circuit, "shots_per_executable", shots)
+        least, most = self.properties.service.shotsRange
+        if not least <= each <= most:
+            raise ValueError(f"{each} shots are outside the device's range")
+        self.submissions[-1] += [each] * (shots // each)
+        return self._local.run(circuit, shots=shots, inputs=inputs)
+
+    def run(self, circuit, shots, inputs=None, **_):
+        self.submissions.append([])
+        if (task := self._task(circuit, shots, inputs)) is None:
+            raise ConnectionError("the task failed")
+        return task
+
+    def run_batch(self, circuits, shots, inputs, **_):
+        self.submissions.append([])
+        tasks = [self._task(c, shots, i) for c, i in zip(circuits, inputs, strict=True)]
+
+        def results(fail_unsuccessful, max_retries):
+            self.retries.append(max_retries)
+            if fail_unsuccessful and None in tasks:
+                raise ConnectionError("a task failed")
+            return [task and task.result() for task in tasks]
+
+        return SimpleNamespace(results=results, tasks=list(filter(None, tasks)), unsuccessful=[])
+
+
+def braket_device(wires, limits=(1, 100_000), program_sets=False, **options):
+    from braket.pennylane_plugin import braket_device as plugin
+
+    aws = FakeAws(limits, program_sets)
+    with mock.patch.object(plugin, "AwsDevice", return_value=aws):
+        return qml.device(
+            "braket.aws.qubit", device_arn=aws.arn, wires=wires, shots=1000, **options
+        ), aws
+
+
+@contextmanager
+def sampler_jobs():
+    """Yield the list of each SamplerV2 job's sampler, circuits and shots."""
+    from qiskit_ibm_runtime import SamplerV2
+
+    jobs, run = [], SamplerV2.run
+
+    def logged(sampler, pubs, shots=None):
+        jobs.append(SimpleNamespace(sampler=sampler, circuits=pubs, shots=shots))
+        return run(sampler, pubs, shots=shots)
+
+    with mock.patch.object(SamplerV2, "run", autospec=True, side_effect=logged):
+        yield jobs
+
+
+_IONQ_GATES = {"x": qml.X, "y": qml.Y, "z": qml.Z, "h": qml.H, "s": qml.S, "cnot": qml.CNOT}
+_IONQ_GATES |= {"rx": qml.RX, "ry": qml.RY, "rz": qml.RZ}
+
+
+@contextmanager
+def ionq_service(distort=lambda histogram: histogram):
+    """Yield the list of jobs. Each is answered with frequencies, or exact ones if it is ideal."""
+    from pennylane_ionq import api_client
+
+    jobs, rng = [], np.random.default_rng(0)
+
+    def histogram(gates, job):
+        qubits, operations = job["input"]["qubits"], []
+        for gate in gates:
+            wires = [gate[role] for role in ("control", "target") if role in gate]
+            angles = [gate["rotation"]] if "rotation" in gate else []
+            operations.append(_IONQ_GATES[gate["gate"]](*angles, wires=wires))
+        tape = qml.tape.QuantumScript(operations, [qml.probs(wires=range(qubits)[::-1])])
+        values = qml.device("default.qubit", wires=qubits).execute(tape)
+        if job["backend"] != "simulator" or "noise" in job:
+            values = rng.multinomial(job["shots"], values) / job["shots"]
+        return distort({str(state): value for state, value in enumerate(values) if value})
+
+    def answer(content):
+        return SimpleNamespace(status_code=200, json=lambda: content)
+
+    class Client:
+        def __init__(self, **_):
+            pass
+
+        def post(self, path, job):
+            jobs.append(json.loads(json.dumps(job, default=float)))
+            return answer({"id": "job", "status": "completed"})
+
+        def get(self, path, params=None):
+            if not path.endswith("results"):
+                urls = {"probabilities": {"url": "results"}}
+                return answer({"id": "job", "status": "completed", "results": urls})
+            job = jobs[-1]
+            if "circuits" not in job["input"]:
+                return answer(histogram(job["input"]["circuit"], job))
+            return answer(
+                {
+                    str(k): histogram(c["circuit"], job)
+                    for k, c in enumerate(job["input"]["circuits"])
+                }
+            )
+
+    with mock.patch.object(api_client, "APIClient", Client):
+        yield jobs
