@@ -9,7 +9,6 @@ from .bench import table
 from .measuring import sampled_energies
 
 CHEMICAL_ACCURACY = 1.6e-3
-HEADLINE = ["PennyLane groups, even", "derandomization", "AEQuO", "Algorithm 1", *schemes.OURS]
 
 
 def budgets(bench):
@@ -70,7 +69,7 @@ def report(bench):
     curves = {key: np.array([results[*key, n]["rmse"] for n in shots]) for key in keys}
     # At 1,000 shots most circuits of the larger molecules get a single one, which bends the curve.
     fits = {key: fit(shots[1:], curve[1:]) for key, curve in curves.items()}
-    yield from _draw(bench, shots, curves, results)
+    yield from _draw(bench, shots, curves)
     for mapping in bench.mappings:
         views = {
             f"RMSE in mHa at {shots[0]:,} shots": lambda key: 1e3 * curves[key][0],
@@ -121,7 +120,7 @@ def _models(bench):
     )
 
 
-def _draw(bench, shots, curves, results):
+def _draw(bench, shots, curves):
     for mapping in bench.mappings:
         with bench.figure(f"rmse_{mapping}", len(bench.molecules), width=2.9, height=4.2) as axes:
             for axis, name in zip(axes, bench.molecules, strict=True):
@@ -130,17 +129,3 @@ def _draw(bench, shots, curves, results):
                 axis.set(title=f"{name}, {mapping}", xlabel="shots")
             axes[0].set_ylabel("RMSE, mHa")
         yield f"![RMSE against shots](rmse_{mapping}.png)"
-    name = bench.molecules[-1]
-    with bench.figure("headline", 2, width=3.8) as (by_shots, by_circuits):
-        for scheme in HEADLINE:
-            by_shots.loglog(shots, 1e3 * curves[name, "jw", scheme], **style(scheme))
-            last = results[name, "jw", scheme, shots[-1]]
-            point = (
-                {"marker": "o"} | style(scheme) | {"linestyle": "", "markersize": 8, "label": None}
-            )
-            by_circuits.loglog(last["circuits"], 1e3 * last["rmse"], **point)
-        by_shots.set(title=f"{name} ground state", xlabel="shots", ylabel="RMSE, mHa")
-        by_circuits.set(title=f"at {shots[-1]:,} shots", xlabel="distinct circuits")
-        for axis in (by_shots, by_circuits):
-            axis.yaxis.set_major_formatter("{x:g}")
-            axis.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "25" else "")

@@ -10,8 +10,15 @@ from scipy import stats
 import pl_shadowgrouping as sg
 
 from .bench import table
+from .circuits import Ansatz, maxcut
 from .hamiltonians import Problem
-from .measuring import draw_counts, haar_state, outcome_probabilities, state_qnode
+from .measuring import (
+    draw_counts,
+    haar_state,
+    known_calibration,
+    outcome_probabilities,
+    state_qnode,
+)
 
 LEVELS = (0.68, 0.95, 0.98)
 SHRINK = 0.25  # a factor that makes a bound wrong
@@ -30,7 +37,22 @@ def rarely_flipped(probability):
     return np.kron(np.sqrt([1 - probability, probability]), [1, 0])
 
 
-# Each gives a problem, a state, a budget and options.
+def in_sector(state):
+    """Keep the amplitudes with one electron of each spin."""
+    state = state * np.isin(np.arange(16), (0b1100, 0b1001, 0b0110, 0b0011))
+    return state / np.linalg.norm(state)
+
+
+def symmetric():
+    return {
+        "reference": [1, 1, 0, 0],
+        "symmetry": {qml.qchem.particle_number(4): 2, qml.qchem.spinz(4): 0},
+    }
+
+
+RATES = np.array([[0.01, 0.06], [0.04, 0.02], [0.005, 0.09], [0.03, 0.03]])
+# Each gives a problem, a state, a budget and options. `trials` asks for asymmetric readout errors,
+# and for a new calibration of that many shots a rate in each run.
 CASES = {
     "ground": lambda: (hydrogen(), hydrogen().ground[1], 10_000, {}),
     "ground, full + bits": lambda: (
@@ -47,6 +69,32 @@ CASES = {
         {"reference": [1, 1, 0, 0]},
     ),
     "Haar-random, truncated": lambda: (hydrogen(), haar_state(4), 300, {"truncate": True}),
+    "ground, symmetry": lambda: (hydrogen(), hydrogen().ground[1], 10_000, symmetric()),
+    "random in the sector, symmetry": lambda: (
+        hydrogen(),
+        in_sector(haar_state(4)),
+        1000,
+        symmetric(),
+    ),
+    "readout errors": lambda: (hydrogen(), haar_state(4), 1000, {"trials": 10**5}),
+    "readout errors, short calibration": lambda: (
+        hydrogen(),
+        hydrogen().ground[1],
+        10**5,
+        {"trials": 1000},
+    ),
+    "readout errors, symmetry": lambda: (
+        hydrogen(),
+        hydrogen().ground[1],
+        10_000,
+        symmetric() | {"trials": 10**4},
+    ),
+    "readout errors, full": lambda: (
+        hydrogen(),
+        GHZ,
+        10_000,
+        {"commutation": "full", "trials": 10**4},
+    ),
     "maximally mixed": lambda: (hydrogen(), np.eye(16) / 16, 1000, {}),
     "GHZ": lambda: (hydrogen(), GHZ, 1000, {}),
     "rare outcome, 1 in 1,000 shots": lambda: (RARE, rarely_flipped(1e-3), 1000, {}),
@@ -67,6 +115,24 @@ STOPPED = {
 }
 
 
+def correlated_shifts():
+    """One angle turns four wires of a GHZ state, whose noise is then the same in each cone."""
+
+    def prepare(params):
+        qml.StatePrep(GHZ, range(4))
+        for wire in range(4):
+            qml.RY(params[0], wire)
+
+    return Ansatz(CORRELATED.operator(), prepare, np.array([np.pi / 2]), 4)
+
+
+GRADIENTS = {
+    "QAOA": lambda: maxcut(6, 1),
+    "correlated cones": correlated_shifts,
+    "correlated cones, stopped": correlated_shifts,
+}
+
+
 def true_energy(problem, state):
     density = np.outer(state, state.conj()) if state.ndim == 1 else state
     return np.trace(density @ problem.sentence.to_mat(range(problem.qubits))).real
@@ -75,12 +141,32 @@ def true_energy(problem, state):
 def errors_over_bounds(case, level, runs):
     """Return each run's error in units of the bound before the shots, and of that after them."""
     problem, state, shots, options = CASES[case]()
+    trials, rng, distributions = options.pop("trials", None), np.random.default_rng(0), {}
+    errors, energy = [], true_energy(problem, state)
     with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
-        plan = sg.make_plan(problem.sentence, shots, confidence=level, **options)
-    distributions, rng = outcome_probabilities(plan, state), np.random.default_rng(0)
-    results = [plan.estimate(draw_counts(plan, distributions, rng)) for _ in range(runs)]
-    errors = np.abs([result.value for result in results] - true_energy(problem, state))
-    return errors / plan.error_bound(), errors / [result.error_bound for result in results]
+        for run in range(runs):
+            if trials or not run:
+                calibration = trials and known_calibration(RATES, trials, rng)
+                plan = sg.make_plan(
+                    problem.sentence, shots, confidence=level, calibration=calibration, **options
+                )
+            if plan.settings not in distributions:
+                distributions[plan.settings] = outcome_probabilities(plan, state, trials and RATES)
+            result = plan.estimate(draw_counts(plan, distributions[plan.settings], rng))
+            errors.append(
+                abs(result.value - energy) / np.array([plan.error_bound(), result.error_bound])
+            )
+    return np.transpose(errors)
+
+
+def errors_of_gradients(case, level, runs):
+    """Return the error of one component in units of its bound. Its gates share their circuits."""
+    ansatz = GRADIENTS[case]()
+    options = {"precision": 1.5, "max_circuits": None} if "stopped" in case else {}
+    estimator = sg.estimate_gradient(ansatz.qnode(60), confidence=level, **options)
+    truth = qml.grad(ansatz.qnode(), argnums=0)(ansatz.params).flat[0]
+    results = [estimator(ansatz.params) for _ in range(runs)]
+    return np.array([abs(r.value.flat[0] - truth) / r.error_bound.flat[0] for r in results])
 
 
 def errors_when_stopped(case, level, runs):
@@ -107,6 +193,10 @@ def stopped(bench, case, level):
     return [errors_when_stopped(case, level, bench.size(2000, 10)).tolist()]
 
 
+def gradient(bench, case, level):
+    return [errors_of_gradients(case, level, bench.size(1000, 5)).tolist()]
+
+
 def _rate(ratios, level):
     return f"{100 * np.mean(np.greater(ratios, 1)):.2f}" + (
         "" if holds(ratios, level) else " FAILS"
@@ -118,6 +208,7 @@ def report(bench):
     for measure, cases, title in (
         (fixed_budget, CASES, "Misses in percent, of the bound before the shots / after them"),
         (stopped, STOPPED, "Misses in percent, when rounds stop at a precision"),
+        (gradient, GRADIENTS, "Misses in percent, of a gradient whose gates share circuits"),
     ):
         results, rows = bench.map(measure, [(c, level) for c in cases for level in LEVELS]), []
         for case in cases:

@@ -1,6 +1,7 @@
 """The Hamiltonians of the benchmarks, and their exact ground states."""
 
 import csv
+import itertools
 import json
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -74,8 +75,10 @@ class Problem:
     @property
     def likeliest_bits(self):
         """The ground state's largest basis state."""
+        if self.bits:
+            return self.bits
         largest = int(np.argmax(np.abs(self.ground[1]).round(9)))
-        return self.bits or tuple(map(int, f"{largest:0{self.qubits}b}"))
+        return tuple(map(int, f"{largest:0{self.qubits}b}"))
 
     @property
     def sector(self):
@@ -140,15 +143,23 @@ def expected(folder: Path, name: str, mapping: str = "jw") -> dict[str, str]:
     return next(r for r in rows if (r["molecule"], r["mapping"]) == (FOLDERS[name], mapping))
 
 
+def built_molecule(name, symbols, coordinates, basis="sto-3g", mapping="jw", **active) -> Problem:
+    """Build a molecule with qml.qchem, from coordinates in bohr."""
+    built = qml.qchem.Molecule(symbols, np.array(coordinates, float), basis_name=basis)
+    operator, qubits = qml.qchem.molecular_hamiltonian(
+        built, mapping=_QCHEM_MAPPINGS[mapping], **active
+    )
+    electrons = active.get("active_electrons", built.n_electrons)
+    return Problem.from_operator(
+        name, operator, qml.qchem.hf_state(electrons, qubits, basis=_HF_BASES[mapping])
+    )
+
+
 @cache
 def molecule(name: str, mapping: str = "jw", folder: Path | None = None) -> Problem:
     """Read a published molecule from the folder, or without one build it with qml.qchem."""
     if folder is None:
-        symbols, coordinates, basis = _GEOMETRIES[name]
-        built = qml.qchem.Molecule(symbols, np.array(coordinates, float), basis_name=basis)
-        operator, qubits = qml.qchem.molecular_hamiltonian(built, mapping=_QCHEM_MAPPINGS[mapping])
-        bits = qml.qchem.hf_state(built.n_electrons, qubits, basis=_HF_BASES[mapping])
-        return Problem.from_operator(name, operator, bits)
+        return built_molecule(name, *_GEOMETRIES[name], mapping=mapping)
     text = (folder / FOLDERS[name] / f"{mapping}.txt").read_text(encoding="utf-8")
     if text.lstrip().startswith("{"):
         terms = {term["label"]: term["coeff"]["real"] for term in json.loads(text)["paulis"]}
@@ -184,6 +195,25 @@ MODELS = {
     "Hubbard": lambda: qml.spin.fermi_hubbard("rectangle", [2, 3], hopping=1.0, coulomb=4.0),
     "MaxCut": lambda: qml.qaoa.maxcut(nx.random_regular_graph(3, 12, seed=1))[0],
 }
+
+
+def conserving_problem(terms: int, qubits: int, seed: int = 0) -> Problem:
+    """Draw two-body terms that conserve both spins, which alternate, until there are this many."""
+    rng, total = np.random.default_rng(seed), PauliSentence()
+    for p, q in itertools.combinations_with_replacement(range(qubits), 2):
+        total[PauliWord({p: "Z", q: "Z"})] = rng.uniform(0.05, 0.2) + (p == q) * (p < qubits // 2)
+    while len(total) < terms:
+        p, q, r, s = 2 * rng.integers(qubits // 2, size=4) + np.tile(rng.integers(2, size=2), 2)
+        word = qml.fermi.from_string(f"{p}+ {q}+ {s}- {r}-")
+        size = rng.choice([-1, 1]) * 10 ** rng.uniform(-4, -1)
+        for pauli, coeff in qml.jordan_wigner(word, ps=True).items():
+            if coeff.real:
+                total[pauli] += size * coeff.real
+    words = {"".join(w[q] for q in range(qubits)): float(c) for w, c in total.items()}
+    electrons = qubits // 4 * 2
+    return Problem(
+        f"{terms} conserving terms", words, (1,) * electrons + (0,) * (qubits - electrons)
+    )
 
 
 def random_problem(terms: int, qubits: int, seed: int = 0) -> Problem:

@@ -12,8 +12,8 @@ import pl_shadowgrouping as sg
 from pl_shadowgrouping.gradients import groups
 from pl_shadowgrouping.paulis import sums
 from pl_shadowgrouping.paulis.classes import merge_terms
-from pl_shadowgrouping.planning.symmetric.search import class_cover
 from pl_shadowgrouping.planning import capped, cover, planner
+from pl_shadowgrouping.planning.symmetric.search import class_cover
 
 
 def state_qnode(operator, state, shots, seed=0, repeats=None):

@@ -14,7 +14,6 @@ from . import schemes
 from .bench import table
 from .hamiltonians import MODELS, expected
 from .measuring import geometric_mean, haar_state, sampled_energies, state_qnode
-from .speed import PARAMS, excitation_qnode
 
 OPTIONS = [(c, r) for c in ("qubitwise", "full") for r in ("none", "bits", "estimate", "state")]
 WRONG = {
@@ -26,19 +25,20 @@ WRONG = {
 }
 
 
+def baseline_rmse(bench, name):
+    """Return Algorithm 1's RMSE, from exact.tsv where that has it."""
+    listed = bench.folder and (bench.folder / "exact.tsv").exists()
+    if listed and name not in MODELS and not bench.quick:
+        return float(expected(bench.folder, name)["rmse_1e5_mHa"]) / 1e3
+    problem = bench.problem(name)
+    return schemes.plan_for("Algorithm 1", problem, bench.shots).rmse(problem.ground[1])
+
+
 def saving(bench, name, commutation, kind):
     """Return the shots saved against Algorithm 1, exactly and from sampled runs."""
     problem, shots, options = bench.problem(name), bench.shots, {"commutation": commutation}
     energy, state = problem.ground
-    if (
-        bench.folder
-        and name not in MODELS
-        and not bench.quick
-        and (bench.folder / "exact.tsv").exists()
-    ):
-        baseline = float(expected(bench.folder, name)["rmse_1e5_mHa"]) / 1e3
-    else:
-        baseline = schemes.plan_for("Algorithm 1", problem, shots).rmse(state)
+    baseline = baseline_rmse(bench, name)
     if kind == "estimate":
         options["reference"] = sg.estimate(
             state_qnode(problem.operator(), state, shots, seed=1), **options
@@ -65,19 +65,6 @@ def wrong_reference(bench, name, commutation):
 
     plain = rmse(None)
     return [rmse(make(np.array(problem.likeliest_bits))) / plain for make in WRONG.values()]
-
-
-def gradient_error(bench, name, scheme):
-    """Return the standard error of the energy, and the typical one of a gradient's component."""
-    problem = bench.problem(name)
-    node = excitation_qnode(
-        problem, qml.device("lightning.qubit", wires=problem.qubits, seed=1), problem.operator()
-    )
-    node, options = qml.set_shots(node, bench.shots), schemes.options_for(scheme, problem)
-    errors = [
-        make(node, **options)(PARAMS / 10).std_error for make in (sg.estimate, sg.estimate_gradient)
-    ]
-    return [1e3 * np.sqrt(np.mean(np.square(error))) for error in errors]
 
 
 def noisy_moments(problem, plan, rate):
@@ -145,9 +132,6 @@ def report(bench):
         ["molecule", "commutation", *WRONG],
         rows,
     )
-    errors = bench.map(gradient_error, itertools.product([bench.size("LiH", "H2")], schemes.OURS))
-    rows = [[*case, *row] for case, row in errors.items()]
-    yield table("Standard errors in mHa", ["molecule", "scheme", "energy", "gradient"], rows)
     rates = bench.map(
         break_even_rate, [(shots,) for shots in bench.size([10**3, 10**5, 10**7], [10**3])]
     )

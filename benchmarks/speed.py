@@ -22,14 +22,16 @@ PARAMS = np.linspace(-0.3, 0.3, 20)
 _SCALING = """
 import json, resource, sys, time
 import pl_shadowgrouping as sg
-from benchmarks.hamiltonians import random_problem
+from benchmarks.hamiltonians import conserving_problem, random_problem
 def plan(terms):
-    problem = random_problem(terms, 30)
+    symmetric = sys.argv[2] == "symmetry"
+    problem = (conserving_problem if symmetric else random_problem)(terms, 30)
     options = {"default": {}, "bits": {"reference": problem.bits}, "full": {"commutation": "full"}}
+    options["symmetry"] = options["bits"] | ({"symmetry": problem.sector} if symmetric else {})
     hamiltonian, start = problem.sentence, time.perf_counter()
     made = sg.make_plan(hamiltonian, 10**6, **options[sys.argv[2]])
     return len(made.settings), time.perf_counter() - start
-plan(50)
+plan(600)
 result = plan(int(sys.argv[1]))
 try:  # on Linux, getrusage also counts the parent
     peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
@@ -90,6 +92,7 @@ def planning(bench, name):
         (10**9, {}),
         (10**5, {"max_circuits": None}),
         (10**5, {"reference": problem.bits}),
+        (10**5, {"reference": problem.bits, "symmetry": problem.sector}),
     ]
     times = [min(seconds(problem.operator().compute_grouping) for _ in range(3))]
     operator = problem.operator()
@@ -165,6 +168,24 @@ def own_share(bench, name, device):
     return [100 * (1 - sum(spent) / total)]
 
 
+def beside_plain(bench, case):
+    """Return the seconds of plain PennyLane and ours, where one setting serves and nothing is saved."""
+    inputs, weights = np.random.default_rng(0).normal(size=(128, 4)), qml.numpy.ones((2, 4))
+    batched = "batch" in case
+
+    def circuit(weights):
+        qml.AngleEmbedding(inputs if batched else inputs[0], range(4))
+        qml.BasicEntanglerLayers(weights, range(4))
+        return qml.expval(qml.Z(0) + qml.Z(1) @ qml.Z(2))
+
+    device = qml.device("default.qubit" if batched else "default.mixed", wires=4, seed=1)
+    plain, times = qml.QNode(circuit, device, shots=1000 if batched else 300_000), []
+    for node in (plain, sg.shadow_grouping(plain)):
+        call = qml.grad(lambda w, n=node: qml.math.sum(n(w))) if "gradient" in case else node
+        times.append(seconds(lambda call=call: call(weights), 7))
+    return [*times, times[1] / times[0]]
+
+
 def startup(bench):
     in_new_process(_STARTUP, "ours")  # warms the caches
     return [
@@ -177,7 +198,7 @@ def report(bench):
     small, large = bench.size(["LiH", "NH3"], ["H2", "H2"])
     both = list(dict.fromkeys([small, large]))
     sizes, options = bench.size(
-        ([3000, 10_000, 30_000], ["default", "bits", "full"]), ([300], ["default"])
+        ([3000, 10_000, 30_000], ["default", "bits", "full", "symmetry"]), ([300], ["default"])
     )
     runs = [
         *itertools.product(both, DEVICES, ["energy"]),
@@ -189,7 +210,8 @@ def report(bench):
         return table(title, header.split("; "), rows)
 
     header = (
-        "molecule; compute_grouping; default, 10^5; default, 10^9; Algorithm 1, 10^5; bits, 10^5"
+        "molecule; compute_grouping; default, 10^5; default, 10^9; Algorithm 1, 10^5; bits, 10^5; "
+        "symmetry, 10^5"
     )
     yield section("Seconds to plan", planning, [(large,)], header)
     header = "terms; options; circuits; seconds; peak MB of the process"
@@ -202,4 +224,11 @@ def report(bench):
     yield section("Compiling a gradient with jax.jit", compilation, [(small,)], header)
     header = "molecule; device; percent of the time outside the device"
     yield section("With simulate=False", own_share, itertools.product(both, DEVICES), header)
+    cases = [("a batch of 128",), ("the batch's gradient",), ("300,000 shots on default.mixed",)]
+    yield section(
+        "Seconds where nothing is saved",
+        beside_plain,
+        cases,
+        "case; PennyLane; ours; ours over PennyLane",
+    )
     yield section("Seconds for import and a first call", startup, [()], "PennyLane; ours")

@@ -95,7 +95,7 @@ def main(arguments=None):
             (qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation)(angle, wires)
         return qml.expval(hamiltonian)
 
-    energies = {"shadow_grouping": sg.shadow_grouping(qml.set_shots(exact, shots))}
+    energies = {"shadow_grouping": sg.shadow_grouping(qml.set_shots(exact, shots), symmetry="auto")}
     if given.plot:
         hamiltonian.compute_grouping()  # PennyLane spends a QNode's shots on each of these groups
         energies["plain PennyLane"] = qml.set_shots(

@@ -69,7 +69,9 @@ def calibrate(
     ]
     provider = provider_of(device)
     qubits = provider.qubits(chosen)
-    backend = Backend(device, sampling_config(nodes[0]), replace(request.route, qubits=qubits))
+    backend = Backend(
+        device, sampling_config(nodes[0]), replace(nodes[0].device.route, qubits=qubits)
+    )
     errors, trials = np.zeros((2, len(chosen), 2), int)
     for bits, run in zip(patterns, backend.runs(experiments), strict=True):
         places, outcomes = (np.arange(len(chosen)), bits), run.outcomes

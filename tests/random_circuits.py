@@ -25,12 +25,32 @@ def _mixed(w):
 CONSERVING = {
     **{
         name: _plain(getattr(qml, name))
-        for name in (
-            "SingleExcitation SingleExcitationPlus SingleExcitationMinus DoubleExcitation "
-            "DoubleExcitationPlus DoubleExcitationMinus OrbitalRotation FermionicSWAP IsingXY "
-            "IsingZZ PSWAP SWAP ISWAP SISWAP CSWAP CZ CCZ RZ CRZ PhaseShift ControlledPhaseShift "
-            "S T PauliZ"
-        ).split()
+        for name in [
+            "SingleExcitation",
+            "SingleExcitationPlus",
+            "SingleExcitationMinus",
+            "DoubleExcitation",
+            "DoubleExcitationPlus",
+            "DoubleExcitationMinus",
+            "OrbitalRotation",
+            "FermionicSWAP",
+            "IsingXY",
+            "IsingZZ",
+            "PSWAP",
+            "SWAP",
+            "ISWAP",
+            "SISWAP",
+            "CSWAP",
+            "CZ",
+            "CCZ",
+            "RZ",
+            "CRZ",
+            "PhaseShift",
+            "ControlledPhaseShift",
+            "S",
+            "T",
+            "PauliZ",
+        ]
     },
     "MultiRZ": (3, lambda t, w: qml.MultiRZ(t[0], w)),
     "fermionic single": (3, lambda t, w: qml.FermionicSingleExcitation(t[0], w)),
@@ -42,10 +62,27 @@ CONSERVING = {
 OTHERS = {
     **{
         name: _plain(getattr(qml, name))
-        for name in (
-            "RX RY Rot U2 U3 CRX CRY CRot IsingXX IsingYY Hadamard PauliX PauliY SX CNOT CY CH ECR "
-            "Toffoli"
-        ).split()
+        for name in [
+            "RX",
+            "RY",
+            "Rot",
+            "U2",
+            "U3",
+            "CRX",
+            "CRY",
+            "CRot",
+            "IsingXX",
+            "IsingYY",
+            "Hadamard",
+            "PauliX",
+            "PauliY",
+            "SX",
+            "CNOT",
+            "CY",
+            "CH",
+            "ECR",
+            "Toffoli",
+        ]
     },
     "PauliRot": (3, lambda t, w: qml.PauliRot(t[0], "XZY", w)),
     "power": (1, lambda t, w: qml.pow(qml.RX(t[0], w), 3)),
@@ -65,7 +102,10 @@ OTHERS = {
     "exp": (2, lambda t, w: qml.exp(X(w[0]) @ Y(w[1]), -0.5j * t[0])),
 }
 EVERY = CONSERVING | OTHERS
-SPARSE = {name: EVERY[name] for name in "RX RY RZ Hadamard S CNOT CZ IsingZZ IsingXX CRY".split()}
+SPARSE = {
+    name: EVERY[name]
+    for name in ["RX", "RY", "RZ", "Hadamard", "S", "CNOT", "CZ", "IsingZZ", "IsingXX", "CRY"]
+}
 
 
 def random_circuit(rng, gates, wires, depth, parameters):

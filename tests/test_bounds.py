@@ -85,7 +85,7 @@ def test_exact_coverage_of_one_qubit_in_every_state(shots):
             assert misses.max() <= 1 - level
 
 
-@pytest.mark.parametrize("level", [0.68, 0.98])
+@pytest.mark.parametrize("level", [0.68, pytest.param(0.98, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", coverage.CASES)
 def test_coverage(case, level):
     before, after = coverage.errors_over_bounds(case, level, runs=100)
@@ -96,6 +96,14 @@ def test_coverage(case, level):
 @pytest.mark.parametrize("case", coverage.STOPPED)
 def test_coverage_under_stopping(case):
     assert coverage.holds(coverage.errors_when_stopped(case, 0.9, runs=40), 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", coverage.GRADIENTS)
+def test_coverage_of_gates_that_share_circuits(case):
+    ratios = coverage.errors_of_gradients(case, 0.9, runs=100)
+    assert coverage.holds(ratios, 0.9)
+    assert not coverage.holds(ratios / coverage.SHRINK, 0.9)
 
 
 @pytest.mark.parametrize("case", ["ground", "Haar-random", "perfectly correlated"])

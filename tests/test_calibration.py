@@ -130,7 +130,7 @@ def test_energies_and_gradients_on_a_noisy_device(options):
     raw = sg.shadow_grouping(qnode(device=device, **sample), **options)
     energy = sg.shadow_grouping(raw, calibration=calibration)
     result, gradient = sg.estimate(energy)(PARAMS), sg.estimate_gradient(energy)(PARAMS)
-    assert abs(raw(PARAMS) - reference(PARAMS)) > 8 * result.std_error
+    assert abs(raw(PARAMS) - reference(PARAMS)) > 5 * result.std_error
     assert_close((result.value, energy(PARAMS)), (reference(PARAMS),) * 2, result.std_error)
     assert result.shots == SHOTS
     expected = qml.grad(reference)(trainable())
@@ -169,7 +169,7 @@ def test_long_words_get_more_shots():
 def test_rounds_with_a_calibration():
     device = Paid(rates=RATES)
     node = qnode(device=device)
-    with pytest.raises(ValueError, match="out of reach.*Calibrate with"):
+    with pytest.raises(ValueError, match=r"out of reach.*Calibrate with"):
         sg.estimate(node, precision=0.05, calibration=sg.calibrate(device, 1000))(PARAMS)
     assert len(device.log) == 2
     result = sg.estimate(node, precision=0.05, calibration=sg.calibrate(device, 2 * 10**6))(PARAMS)

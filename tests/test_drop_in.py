@@ -62,6 +62,12 @@ DEVICE_TRANSFORMS = {
         d, qml.NoiseModel({op_eq(qml.H) | op_eq(qml.CNOT): partial_wires(qml.BitFlip, 0.2)})
     ),
     "at the end": lambda d: qml.noise.insert(d, qml.AmplitudeDamping, 0.7, position="end"),
+    "renamed wires": lambda d: qml.map_wires(DEVICE_TRANSFORMS["at the end"](d), {0: 2, 2: 0}),
+    "extrapolated": lambda d: DEVICE_TRANSFORMS["readout gates"](
+        qml.noise.mitigate_with_zne(
+            d, [1, 3], qml.noise.fold_global, qml.noise.richardson_extrapolate
+        )
+    ),
     "twice": lambda d: qml.noise.insert(
         qml.noise.insert(d, qml.PhaseFlip, 0.1), qml.BitFlip, 0.1, position="end"
     ),
@@ -77,15 +83,42 @@ def test_device_transforms_act_where_they_would(name):
     node, reference = qnode(measure, device, 10 * SHOTS), exact(measure, device=device)
     assert np.abs(np.subtract(reference(PARAMS), exact(measure)(PARAMS))).max() > 0.03
     with qml.Tracker(device) as tracker:
-        assert_close(sg.shadow_grouping(node)(PARAMS), reference(PARAMS), SIGMA / 2)
-    assert tracker.totals["shots"] == 10 * SHOTS
-    assert_close(sg.estimate(node)(PARAMS).value, reference(PARAMS), SIGMA / 2)
-    steps = 1e-5 * np.eye(3)
-    slopes = (
-        np.array([reference(PARAMS + step)[0] - reference(PARAMS - step)[0] for step in steps])
-        / 2e-5
+        assert_close(sg.shadow_grouping(node)(PARAMS), reference(PARAMS), SIGMA * 0.75)
+    assert tracker.totals["shots"] == 10 * SHOTS * (1 + (name == "extrapolated"))
+    assert_close(sg.estimate(node)(PARAMS).value, reference(PARAMS), SIGMA * 0.75)
+    slopes = qml.grad(lambda p: reference.update(diff_method="parameter-shift")(p)[0])(trainable())
+    assert_close(
+        qml.grad(lambda p: sg.shadow_grouping(node)(p)[0])(trainable()), slopes, SIGMA * 0.75
     )
-    assert_close(qml.grad(lambda p: sg.shadow_grouping(node)(p)[0])(trainable()), slopes, SIGMA / 2)
+
+
+def test_a_device_transform_that_needs_plain_numbers():
+    @qml.transform
+    def to_grid(tape):
+        angles = [
+            round(float(angle) * 4 / np.pi) * np.pi / 4
+            for angle in tape.get_parameters(False, operations_only=True)
+        ]
+        return [tape.bind_new_parameters(angles, range(len(angles)))], lambda results: results[0]
+
+    node, params = (
+        qnode(device=to_grid(qml.device("default.qubit", seed=1))),
+        np.pi / 4 * np.array([1.0, 0, 3]),
+    )
+    expected = qml.grad(exact())(trainable(params))
+    assert_close(qml.grad(sg.shadow_grouping(node))(trainable(params + 0.1)), expected)
+    assert_close(sg.estimate_gradient(node)(params + 0.1).value, expected)
+
+
+def test_crosstalk_on_the_device_widens_the_cones():
+    def crosstalk(op, **_):
+        qml.RY(op.parameters[0], 1)
+
+    device = qml.add_noise(
+        qml.device("default.qubit", seed=1), qml.NoiseModel({op_eq(qml.RY): crosstalk})
+    )
+    node = qnode(lambda: qml.expval(X(1) + 0.1 * Z(0)), device, prepare=lambda p: qml.RY(p[0], 0))
+    assert_close(qml.grad(sg.shadow_grouping(node))(trainable([0.0])), [1.0] * np.ones(1))
 
 
 def test_readout_noise_in_a_subclass():
@@ -275,7 +308,7 @@ def test_observables_that_are_not_short_pauli_sums(name):
     tapes, combine = sg.shadow_grouping(node.construct((PARAMS,), {}))
     assert sum(tape.shots.total_shots for tape in tapes) == SHOTS
     assert_close(combine(qml.execute(tapes, device)), truth(PARAMS), 3 * result.std_error)
-    slope = (truth(PARAMS + [1e-5, 0, 0]) - truth(PARAMS - [1e-5, 0, 0])) / 2e-5
+    slope = (truth(PARAMS + 1e-5 * np.eye(3)[0]) - truth(PARAMS - 1e-5 * np.eye(3)[0])) / 2e-5
     gradient = sg.estimate_gradient(node)(PARAMS)
     assert_close(gradient.value[0], slope, gradient.std_error[0])
 

@@ -251,7 +251,7 @@ class Other(Paid):
 @pytest.mark.parametrize(
     "change",
     [
-        {"params": PARAMS + [0, 1e-12, 0]},
+        {"params": PARAMS * (1 + 1e-12)},
         {"device": Other},
         {"prepare": lambda p: (ansatz(p), qml.PauliRot(0.5, "XY", [0, 1]))},
     ],

@@ -270,7 +270,7 @@ def test_a_calibration_belongs_to_its_backend_and_its_qubits():
         )()
 
     with sampler_jobs() as jobs:
-        with pytest.raises(ValueError, match="measured on qiskit.remote .fake_manila"):
+        with pytest.raises(ValueError, match=r"measured on qiskit.remote \(fake_manila"):
             run(remote(2, fake("FakeOslo")))
         with pytest.raises(ValueError, match=r"physical qubits \[3, 4\]"):
             run(remote(2, fake("FakeManilaV2"), initial_layout=[0, 1]))

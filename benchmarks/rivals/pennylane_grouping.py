@@ -36,10 +36,11 @@ def rmse(problem, shots, state, weighted):
     wanted = np.array([np.abs(table.coeffs[group]).sum() if weighted else 1.0 for group in groups])
     floors = np.full(len(groups), float(shots >= len(groups)))
     counts = round_shots(scale_to(shots, wanted, floors), shots)
+    return exact.rmse(own_terms(table, groups, counts), State(state, problem.qubits))
+
+
+def own_terms(table, groups, shots):
     settings = tuple(Setting.for_family(table.codes[group]) for group in groups)
-    terms = np.concatenate(groups)
-    starts = run_starts(map(len, groups))
-    own_terms = Incidence(starts, terms, (table.x | table.z)[terms], np.ones(len(terms), np.int8))
-    return exact.rmse(
-        LinearEstimator(table, settings, counts, own_terms), State(state, problem.qubits)
-    )
+    terms, starts = np.concatenate(groups), run_starts(map(len, groups))
+    incidence = Incidence(starts, terms, (table.x | table.z)[terms], np.ones(len(terms), np.int8))
+    return LinearEstimator(table, settings, shots, incidence)

@@ -17,7 +17,7 @@ from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..statistics.run import Run
 from ..support import private
-from . import simulator
+from . import simulator, transformed
 from .checkpoint import Checkpoint
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
@@ -52,6 +52,7 @@ class Route:
     checkpoint: Path | None = None
     limits: ShotRange = ShotRange()  # noqa: RUF009 (immutable)
     qubits: tuple[int, ...] | None = None  # of a calibration
+    transforms: tuple[Any, ...] = ()  # of the device, for each state
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 
@@ -93,6 +94,10 @@ class Backend:
     ) -> tuple[list[Any], list[Any]]:
         """Check everything before anything runs."""
         device, route, config = self.provider.device, self._route, counting(self._config)
+        finish: Any = tuple
+        if route.transforms:
+            experiments = list(map(transformed.applied, experiments))
+            tapes, finish = qml.CompilePipeline(list(route.transforms))(tuple(tapes))
         for experiment in experiments:
             _check_wires(device, experiment)
         for tape in tapes:
@@ -123,7 +128,7 @@ class Backend:
             [*circuits, *tapes], self.provider, self._config, route.qubits, self._journal
         )
         if route.bill is not None:
-            return self._pretend(experiments, drawn, submission), self._zeros(tapes)
+            return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
         with self.serving(role):
             submission.prepare()
             results = dict(zip(drawn, simulator.simulate(device, config, drawn, keep), strict=True))
@@ -134,7 +139,7 @@ class Backend:
                     for _ in batch
                 ]
                 results[experiment] = runs[0] if keep else np.array(list(map(term_estimates, runs)))
-        return [results[experiment] for experiment in experiments], list(returned)
+        return [results[experiment] for experiment in experiments], list(finish(tuple(returned)))
 
     def _pretend(
         self, experiments: Sequence[Experiment], drawn: Mapping[Experiment, Any], rest: Submission

@@ -16,7 +16,7 @@ from ..paulis.table import X, Z, to_codes
 from ..readout.distributions import apply_gates
 from ..readout.outcomes import Outcomes
 from ..readout.settings import Setting
-from ..support.bits import Array, compiled, inlined, kernel
+from ..support.bits import Array, helper, inlined, kernel
 from ..support.runtime import progress_bar, threaded_map
 
 _Result = TypeVar("_Result")
@@ -50,8 +50,10 @@ def sample(
     def draw(job: tuple[Array, np.random.SeedSequence]) -> _Result:
         chunk, stream = job
         gates, rng = settings[chunk[0]].gate_array, np.random.default_rng(stream)
-        rows = _descend_each(parts, gates, bases[chunk], shots[chunk], rng)
-        owners, bits, counts = rows[:, np.argsort(rows[0], kind="stable")]
+        rotated = np.array([apply_gates(part, gates) for part in parts]) if len(gates) else parts
+        rows = np.empty((3, len(parts) * np.minimum(shots[chunk], 2**qubits).sum()), np.int64)
+        used = _descend_each(rotated, bases[chunk], shots[chunk], rng, rows)
+        owners, bits, counts = rows[:, np.argsort(rows[0, :used], kind="stable")]
         bits = (bits & (2**measured - 1)).astype(np.uint64)
         numbers = np.add.outer(np.arange(len(parts)) * len(settings), chunk).ravel()
         return reduce(Outcomes(numbers[owners], bits[:, None], np.ascontiguousarray(counts)))
@@ -70,7 +72,7 @@ def _chunks(bases: Array, entangling: Array, shots: Array) -> list[Array]:
     return [*(np.split(order, cuts) if len(order) else []), *np.argwhere(entangling)]
 
 
-@partial(compiled, fastmath=True)
+@partial(helper, fastmath=True)
 def _rotate(work: Array, source: int, target: int, half: int, basis: int) -> float:
     """Write the vector with its top qubit in the basis, and return the probability of a 1."""
     zero, one = 0.0, 0.0
@@ -106,31 +108,32 @@ def _binomial(rng: np.random.Generator, shots: int, probability: float) -> int:
 
 @kernel
 def _descend_each(
-    states: Array, gates: Array, bases: Array, shots: Array, rng: np.random.Generator
-) -> Array:
-    rows = np.empty((3, len(states) * np.minimum(shots, states.shape[2]).sum()), np.int64)
-    used = 0
+    states: Array, bases: Array, shots: Array, rng: np.random.Generator, rows: Array
+) -> int:
+    used = np.int64(0)
     for index in range(len(states)):
-        state = apply_gates(states[index], gates) if len(gates) else states[index]
-        first, used = used, _descend(state, bases, shots, rng, rows, used)
+        first, used = used, _descend(states[index], bases, shots, rng, rows, used)
         for row in range(first, used):
             rows[0, row] += index * len(shots)
-    return rows[:, :used]
+    return used
 
 
-@kernel
+@helper
 def _descend(
     state: Array, bases: Array, shots: Array, rng: np.random.Generator, rows: Array, used: int
 ) -> int:
     """Walk the tree of bases and outcomes depth first, and add rows of setting, bits and count."""
     size, depths = state.shape[1], bases.shape[1] + 1
     work = np.empty((2, 3 * size))
-    work[:, :size] = state
+    for k in range(size):
+        work[0, k], work[1, k] = state[0, k], state[1, k]
     # For each depth: the settings and shots that got there, and how many of those next gave a 1.
     owners = np.empty((depths, len(shots)), np.int64)
     counts, ones = np.empty_like(owners), np.empty_like(owners)
     lengths, firsts, lasts, sources, halves, paths, outcomes = np.zeros((7, depths), np.int64)
-    owners[0], counts[0], lengths[0] = np.arange(len(shots)), shots, len(shots)
+    lengths[0] = len(shots)
+    for k in range(len(shots)):
+        owners[0, k], counts[0, k] = k, shots[k]
     depth = 0
     while depth >= 0:
         half, outcome = size >> (depth + 1), outcomes[depth]

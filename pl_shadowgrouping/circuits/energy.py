@@ -36,6 +36,10 @@ class Energy:
     planner: Planner
     coeffs: sparse.csr_array  # (rows, terms)
     shots: int
+    # The device's transforms, which will yet change the gates, and the measurements that they see.
+    transforms: Sequence[Any] = ()
+    sources: Sequence[Any] = ()
+    rotations: int = 0  # the last gates, which belong to the measurement
 
     @property
     def rows(self) -> int:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..circuits import gates
 from ..circuits.energy import Energy, Experiment, safe_to_shift, without_symmetry
+from ..circuits.rewriting import only_rewrites
 from ..planning import shifted
 from ..planning.allocation import round_shots, scale_to
 from ..planning.planner import Planner
@@ -42,12 +43,13 @@ class Shift(NamedTuple):
 def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) -> list[Experiment]:
     """Return experiments whose output ``k · energy.rows + r`` is row r's derivative by slot k."""
     planner = energy.planner
-    shifts = _shifts(energy, slots, two_terms=not separate)
+    shifts = _shifts(energy, slots, two_terms=not separate and not energy.transforms)
     if not shifts:
         return []
     fixed = planner.fixed
     # Shares that a plan has tuned to all terms would not suit some of them.
-    if separate or not planner.has_pauli_terms or (fixed and fixed.tuned_shares is not None):
+    tuned = fixed and fixed.tuned_shares is not None
+    if separate or tuned or not planner.has_pauli_terms or not _runs_as_written(energy, shifts):
         groups = [Group([k], np.ones((1, len(planner.table)), bool)) for k in range(len(shifts))]
     else:
         groups = parallel_groups(energy, [s.gate for s in shifts], [s.kind for s in shifts])
@@ -82,6 +84,20 @@ def _shifts(energy: Energy, slots: Sequence[Slot], two_terms: bool) -> list[Shif
             own = _TWO_TERMS if two_terms and excitations[gate] else rule
             shifts.append(Shift(slot, gate, parameter, own, len(rule), gate >= safe))
     return shifts
+
+
+def _runs_as_written(energy: Energy, shifts: Sequence[Shift]) -> bool:
+    """Cones hold only for the gates that we see, and not for noise that the device adds."""
+    if not energy.transforms:
+        return True
+    circuit = qml.tape.QuantumScript(energy.operations, energy.sources, energy.shots)
+    with qml.QueuingManager.stop_recording():
+        variants = [
+            _moved(energy.operations[s.gate], s, row)[0]
+            for s in shifts
+            for row in range(len(s.rule))
+        ]
+    return only_rewrites(energy.transforms, circuit, variants)
 
 
 def _is_real(energy: Energy) -> bool:

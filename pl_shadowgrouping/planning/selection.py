@@ -139,14 +139,14 @@ class CoverSearch:
         for attempt in range(self._tries):
             start = self._rng.integers(len(self.terms))
             noise = self._noise[start : start + len(among)] if attempt else 1
-            order = _descending(among, gains[among] * noise)
+            order = descending(among, gains[among] * noise)
             candidates.append(self.terms.grow(np.concatenate([required, order])))
             if len(candidates[-1]) == len(required) + len(among):
                 break
         return max(candidates, key=lambda family: gains[family].sum())
 
 
-def _descending(indices: Array, weights: Array) -> Array:
+def descending(indices: Array, weights: Array) -> Array:
     """Sort by positive weights. With the index in the low bits, a plain vectorised sort will do."""
     low = (1 << int(indices.max(initial=0)).bit_length()) - 1
     return np.sort((~weights.view(np.int64) & ~low) | indices) & low

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.bits import Array, inlined, kernel, lowest_bit, overlap, popcount
+from ..support.bits import Array, helper, inlined, kernel, lowest_bit, overlap, popcount
 
 
 class Windows(NamedTuple):
@@ -163,7 +163,7 @@ def _product(factors: Array, masks: Array, entry: int) -> float:
     return product
 
 
-@kernel
+@helper
 def _masked_product(
     product: float,
     spin: Array,

@@ -16,15 +16,21 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a hot loop. It releases the GIL, so plain threads run it in parallel."""
-    return compiled(function, error_model="numpy")
+    """Compile a hot loop. It releases the GIL, so plain threads run it in parallel.
 
-
-def compiled(function: _Function, **options: Any) -> _Function:
+    Kernels spell out their loops: each array expression adds to the first call's compile time.
+    """
+    options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     try:
-        return njit(cache=True, nogil=True, **options)(function)
+        return njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable, so each process compiles for itself
-        return njit(nogil=True, **options)(function)
+        return njit(**options)(function)
+
+
+def helper(function: _Function, **options: Any) -> _Function:
+    """Compile a function that only kernels call, without the wrappers that take long to build."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(error_model="numpy", **wrappers, **options)(function)
 
 
 def inlined(function: _Function) -> _Function:
@@ -46,7 +52,7 @@ def lowest_bit(word: Any) -> int:
     return popcount(~word & (word - np.uint64(1)))
 
 
-@inlined
+@helper
 def overlap(left: Array, right: Array) -> int:
     """Count the ones that two packed rows share."""
     shared = 0

@@ -35,6 +35,8 @@ class Budget:
     separate: bool  # whether each gate is shifted alone
     awaits_gradient: bool  # for sure, before the user sees a value
     warned: set[Hashable]  # shared by all calls of a QNode
+    transforms: Sequence[Any] = ()
+    sources: Sequence[Any] = ()  # see `Energy`
     tag: object = field(default_factory=object)  # the same for an energy and its gradient
 
     def energies(
@@ -42,11 +44,24 @@ class Budget:
     ) -> list[Energy]:
         """Return what to measure, in a circuit that may since have given the wires other names."""
         names, energies = dict(zip(self.wires, wires, strict=True)), []
+        renamed = any(old != new for old, new in names.items())
+        sources = [m.map_wires(names) if renamed else m for m in self.sources]
         for part, share in zip(self.parts, self.shares(shots), strict=True):
             own = tuple(names[wire] for wire in part.planner.table.wires)
             rotated = [*operations, *(gate.map_wires(names) for gate in part.gates)]
             planner = with_proof(part.planner, operations, own, self.warned)
-            energies.append(Energy(rotated, own, planner, part.coeffs, share))
+            energies.append(
+                Energy(
+                    rotated,
+                    own,
+                    planner,
+                    part.coeffs,
+                    share,
+                    self.transforms,
+                    sources,
+                    len(part.gates),
+                )
+            )
         return energies
 
     def shares(self, shots: int) -> list[int]:

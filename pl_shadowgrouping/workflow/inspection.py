@@ -12,28 +12,24 @@ from ..support import private
 from .measurement import EnergyMP
 from .results import first
 
-_DECOMPOSING = ("decompose", "legacy_device_expand_fn")
-
 
 @qml.transform
 def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, Any]:
     """Preprocess the gates as the device would for the plain expectation values."""
-    plain = tape.copy(
-        measurements=[m.source if isinstance(m, EnergyMP) else m for m in tape.measurements]
+    sources = [m.source if isinstance(m, EnergyMP) else m for m in tape.measurements]
+    config, plain = (
+        replace(config, interface=qml.math.Interface.NUMPY),
+        tape.copy(measurements=sources),
     )
-    config = replace(config, interface=qml.math.Interface.NUMPY)
-    tapes, finish = qml.CompilePipeline(transformed.preprocessing(device, config))([plain])
-    if len(tapes) > 1 or tapes[0].measurements != plain.measurements:
-        # Only the device's own transforms must be kept, since the rest is done again on running.
-        attached = transformed.moved_up(device, lambda: config)
-        if attached or not any(isinstance(m, EnergyMP) for m in tape.measurements):
-            return tapes, lambda results: finish(results)[0]
-        decomposing = [
-            t
-            for t in transformed.preprocessing(device, config)
-            if transformed.name_of(t) in _DECOMPOSING
-        ]
-        tapes, _ = qml.CompilePipeline(decomposing)([plain])
+    attached = transformed.attached_to(device, lambda: config)
+    own = device.preprocess_transforms(config)
+    # The rest of the preprocessing is done when the circuits run.
+    steps = [*attached.ahead, *attached.below] or [
+        t for t in own if transformed.name_of(t) in transformed.DECOMPOSING
+    ]
+    tapes, finish = qml.CompilePipeline(steps)([plain])
+    if len(tapes) > 1 or list(map(id, tapes[0].measurements)) != list(map(id, sources)):
+        return tapes, lambda results: finish(results)[0]
     return [tapes[0].copy(measurements=tape.measurements)], first
 
 

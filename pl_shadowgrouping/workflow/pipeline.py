@@ -10,12 +10,12 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
-from ..backends.transformed import name_of
+from ..backends.transformed import Attached, name_of
 from ..support import private
 from . import measurement
 from .differentiation import guarded
 from .observables import is_energy
-from .results import pack_result, unpack_result, with_measurements
+from .results import first, pack_result, unpack_result, with_measurements
 
 # These discard the measurements, so there is no energy to plan for.
 WITHOUT_ENERGY = ("metric_tensor", "adjoint_metric_tensor", "quantum_fisher")
@@ -51,7 +51,7 @@ def final_of(pipeline: Any) -> tuple[list[BoundTransform], BoundTransform | None
 
 
 def arranged(
-    pipeline: Any, attached: list[BoundTransform], stage: list[BoundTransform]
+    pipeline: Any, attached: Attached, stage: list[BoundTransform]
 ) -> list[BoundTransform]:
     """Return the transforms to run, with those `attached` to the device and our first `stage`."""
     transforms, final = final_of(pipeline)
@@ -63,10 +63,12 @@ def arranged(
     place = next(
         (k for k, transform in enumerate(transforms) if is_ours(transform)), len(transforms)
     )
-    before, after = transforms[:place], transforms[place + 1 :] + attached
+    before, after = transforms[:place], [*transforms[place + 1 :], *attached.ahead]
     renaming = list(itertools.takewhile(lambda t: name_of(t) in _RENAMING, reversed(after)))[::-1]
     before += after[: len(after) - len(renaming)]
     steps = [BoundTransform(_within_budget, (before,))] if before else []
+    if noise := [transform for transform in attached.below if name_of(transform) == "add_noise"]:
+        steps.append(BoundTransform(_by_readout_noise, (noise,)))
     steps += [*stage[:1], *renaming, *stage[1:]]
     if final is not None:
         safe = BoundTransform(guarded(private.unbound(final)), final.args, final.kwargs)
@@ -110,6 +112,34 @@ def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tup
         return results[0]
 
     return joined, finish
+
+
+@qml.transform
+def _by_readout_noise(tape: QuantumScript, noise: list[BoundTransform]) -> tuple[Any, Any]:
+    """Split the expectation values that the device will give different noise, within one budget."""
+    energies = list(filter(is_energy, tape.measurements))
+    if len(energies) < 2:
+        return [tape], first
+    probes, _ = qml.CompilePipeline(noise)([QuantumScript([], energies)])
+    labels = {id(m): label for label, probe in enumerate(probes) for m in probe.measurements}
+    owners = [labels.get(id(m), len(probes)) for m in tape.measurements]
+    if len(probes) < 2:
+        return [tape], first
+    tapes = [
+        with_measurements(
+            tape,
+            [m for m, owner in zip(tape.measurements, owners, strict=True) if owner == label],
+            shots=_share(tape.shots, label, len(probes)) if label < len(probes) else tape.shots,
+        )
+        for label in range(max(owners) + 1)
+    ]
+
+    def finish(results: Sequence[Any]) -> Any:
+        copies = zip(*map(unpack_result, tapes, results), strict=True)
+        pending = [list(map(iter, copy)) for copy in copies]
+        return pack_result(tape, [[next(own[owner]) for owner in owners] for own in pending])
+
+    return tapes, finish
 
 
 def _same(left: Sequence[Any], right: Sequence[Any]) -> bool:

@@ -57,11 +57,13 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
         return node
     _check_differentiation(qnode.diff_method, follower)
     request = replace(request.on(device), followed_by=follower)
+    node.device = GroupingDevice(device, request.route)
+    attached = transformed.attached_to(device, lambda: sampling_config(node))
+    request = replace(request, route=replace(request.route, transforms=attached.below))
     node.device = GroupingDevice(device, request.route, in_call=True)
     stage, key = [_first_stage(request)], jax_key_data(device)
     if qml.math.is_abstract(key):
         stage.append(BoundTransform(_ADD_SEED, (key,)))
-    attached = transformed.moved_up(device, lambda: sampling_config(node))
     private.set_pipeline(node, pipeline.arranged(qnode.compile_pipeline, attached, stage))
     return node
 

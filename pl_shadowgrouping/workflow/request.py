@@ -103,7 +103,17 @@ class Request:
             planner = Planner(estimator.table, self.options, False, estimator)
         rows, parts = observables.rows, _parts(observables, planner)
         sure = any(map(_awaits_gradient, tape.get_parameters()))
-        budget = Budget(rows.wires, parts, rows.offsets, self.separate, sure, self._warned)
+        sources = list(filter(is_energy, tape.measurements)) if self.route.transforms else []
+        budget = Budget(
+            rows.wires,
+            parts,
+            rows.offsets,
+            self.separate,
+            sure,
+            self._warned,
+            self.route.transforms,
+            sources,
+        )
         # What is yet to be proved is planned when the circuit runs.
         if not self.open_budget and (planner.fixed or not planner.options.proves):
             for shots in set(tape.shots):

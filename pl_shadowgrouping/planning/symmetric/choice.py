@@ -1,6 +1,5 @@
 """A plan for a sector, where that is clearly better than the plan without it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,18 +15,23 @@ from ..cover import smallest_cover
 from ..options import Options
 from ..plain import plan_plainly, weighed_terms
 from ..reference.basis_states import low_state
-from ..reference.least_squares import ROUGH, reach_for
+from ..reference.least_squares import reach_for
 from ..reference.moments import BitsReference, Reference
 from .model import SectorModel
+from .prediction import predicted_variances, readout_variance
 from .search import class_cover
 from .tuning import MaskedDesign, best_design
 
 _AUTO_RATIO = 0.45  # circuits, in units of the smallest cover without the symmetry
 _LEAST_RATIO = 1.3  # and at least, in units of the classes' cover
+_DRAWS = 64
 _STRINGS = 128
 _HEDGE = 0.005  # the least weight of the whole sector in the model
 _BLIND_HEDGE = 0.05  # the same, if the state is only guessed
-_CLEAR_GAIN = 1.25  # in predicted variance
+# Gains in predicted variance that decide. On 40 lattices and molecules, smaller ones misled.
+_CLEAR_GAIN, _CLEAR_GAIN_OVER_FULL = 2.0, 2.5
+_LARGE = 8000  # terms, past which the plan without a reference is rival enough
+_SURE_GAIN = 1.15  # which holds in the states that are feared, too
 _OVERWHELMING_GAIN = 3.5  # over the plan without a reference, which no reference makes up
 
 
@@ -65,11 +69,23 @@ def plan_in_sector(
     limit = options.max_circuits if isinstance(options.max_circuits, int) else plainly
     if min(limit, units // options.least_units) < plainly:
         return masked  # nothing else covers the terms
-    gain = _gain(design, counts)
-    if reference is not None and not options.full and gain(plain(None)) > _OVERWHELMING_GAIN:
+    ours = _variances(masked, model)
+
+    def beats(rival: LinearEstimator, clear: float) -> bool:
+        if rival.bias:
+            return True
+        expected, *feared = _variances(rival, model) / np.maximum(ours, 1e-300)
+        # The model sees only part of the cancellations that full commutation brings.
+        sure = clear == _CLEAR_GAIN and min(expected, *feared) > _SURE_GAIN
+        return bool(expected > clear or sure)
+
+    clear = _CLEAR_GAIN_OVER_FULL if options.full else _CLEAR_GAIN
+    # Tuning the rival to the reference takes long, and is skipped where it could not win.
+    enough = clear if len(table) > _LARGE else _OVERWHELMING_GAIN
+    if reference is not None and not options.full and beats(plain(None), enough):
         return masked
     rival = plain(reference)
-    return masked if gain(rival) > _CLEAR_GAIN else rival
+    return masked if beats(rival, clear) else rival
 
 
 def _check_cap(cap: int, needed: int) -> None:
@@ -80,14 +96,16 @@ def _check_cap(cap: int, needed: int) -> None:
         )
 
 
-def _gain(design: MaskedDesign, shots: Array) -> Callable[[LinearEstimator], float]:
-    """Return the function that predicts a rival's variance, in units of the design's."""
-    variance = design.squares.variance(shots, ROUGH) / shots.sum()
-
-    def gain(rival: LinearEstimator) -> float:
-        return np.inf if rival.bias else design.model.plain_variance(rival) / max(variance, 1e-300)
-
-    return gain
+def _variances(estimator: LinearEstimator, model: SectorModel) -> Array:
+    """Predict the variance in the model; if only its masks fail; and in a random state."""
+    draws = _DRAWS // (4 if len(estimator.table) > _LARGE else 1)
+    drawn = model.classes.sector.draw(draws, np.random.default_rng(0))
+    likely = predicted_variances(estimator, model.strings, model.probabilities, model.correlated)
+    random = predicted_variances(estimator, drawn, np.full(draws, 1 / draws), model.correlated)
+    expected = (1 - model.hedge) * likely.sum() + model.hedge * random.sum()
+    return np.array([expected, likely[0] + random[1], random.sum()]) + readout_variance(
+        estimator, model.noise
+    )
 
 
 def sector_model(

@@ -13,9 +13,8 @@ from scipy import sparse
 
 from ...paulis.classes import Classes, Variants, merge_terms
 from ...paulis.table import PauliTable
-from ...statistics.linear import LinearEstimator
-from ...support.bits import Array, count_ones, kernel, overlap, popcount, run_starts
-from ..reference.covariance import added_variance, largest_block
+from ...support.bits import Array, count_ones, helper, kernel, overlap, popcount, run_starts
+from ..reference.covariance import largest_block
 
 _WIDE_HEDGE = 0.2
 _MAX_PAIRS = 15 * 10**5  # of correlated classes, past which large blocks are cut up
@@ -97,20 +96,6 @@ class SectorModel:
         hedge = max(self.hedge, _WIDE_HEDGE * unsure)
         return replace(self, classes=merge_terms(table, self.classes.sector), hedge=hedge)
 
-    def plain_variance(self, estimator: LinearEstimator) -> float:
-        """Predict the variance of an estimator without masks."""
-        table, incidence = estimator.table, estimator.incidence
-        weights = estimator.shot_weights * np.sqrt(estimator.shots)[incidence.owners]
-        blocks = np.unique(table.x, axis=0, return_inverse=True)[1].ravel()
-        labels = blocks[incidence.terms] if self.correlated else incidence.terms
-        order = np.lexsort((labels, incidence.owners))
-        fresh = np.diff(labels[order], prepend=-1) | np.diff(incidence.owners, prepend=-1)
-        starts = np.append(np.flatnonzero(fresh), len(order))
-        words = (table.x, table.z, incidence.terms[order])
-        likely = _block_variances(words, weights[order], starts, self.strings, self.probabilities)
-        noise = added_variance(table, self.noise)[incidence.terms]
-        return float((1 - self.hedge) * likely + weights**2 @ (self.hedge + _RIDGE + noise))
-
 
 def _uniform_odds(sizes: Array, counts: Array, pairs: Array) -> Array:
     """The chance that |T| of a group's wires hold between k and |T| − k of its count."""
@@ -131,10 +116,12 @@ def _uniform_odds(sizes: Array, counts: Array, pairs: Array) -> Array:
     return np.ascontiguousarray(np.stack(odds, axis=2))
 
 
-@kernel
-def fill_rooms(odds: Odds, turned: Array, rooms: Array) -> None:
+@helper
+def fill_rooms(odds: Odds, turned: Array, rooms: Array, known: Array) -> None:
     """For each group and string, write the most pairs of flips that can act on the wires T."""
     groups, strings = odds.groups, odds.strings
+    for kind in range(len(known)):
+        known[kind] = -1
     for g in range(len(groups)):
         size = 0
         for k in range(len(strings)):
@@ -149,7 +136,7 @@ def fill_rooms(odds: Odds, turned: Array, rooms: Array) -> None:
         rooms[g, len(strings)] = size
 
 
-@kernel
+@helper
 def _acting(odds: Odds, kind: int, rooms: Array, weights: Array) -> float:
     """Write the weight of each string in which this kind acts, and return the hedge's."""
     hedged, likely = odds.hedge, odds.weights
@@ -164,7 +151,7 @@ def _acting(odds: Odds, kind: int, rooms: Array, weights: Array) -> float:
     return hedged
 
 
-@kernel
+@helper
 def fill_variances(
     odds: Odds, labels: Array, rooms: Array, scratch: tuple[Array, Array], variances: Array
 ) -> None:
@@ -173,17 +160,20 @@ def fill_variances(
     for entry in range(len(labels)):
         kind = kinds[labels[entry]]
         if known[kind] < 0:
-            known[kind] = _acting(odds, kind, rooms, weights) + weights.sum()
+            total = _acting(odds, kind, rooms, weights)
+            for k in range(len(weights)):
+                total += weights[k]
+            known[kind] = total
         variances[entry] = known[kind] + offsets[labels[entry]]
 
 
 @kernel
 def _variances(odds: Odds, bases: Array, starts: Array, members: Array) -> Array:
-    variances, scratch = np.empty(len(members)), (np.empty(len(odds.pairs)), odds.weights.copy())
+    variances, known = np.empty(len(members)), np.empty(len(odds.pairs))
+    scratch = (known, np.empty(len(odds.strings)))
     rooms = np.empty((len(odds.groups), len(odds.strings) + 1), np.int64)
     for setting in range(len(bases)):
-        fill_rooms(odds, bases[setting, 0], rooms)
-        scratch[0][:] = -1
+        fill_rooms(odds, bases[setting, 0], rooms, known)
         first, last = starts[setting], starts[setting + 1]
         fill_variances(odds, members[first:last], rooms, scratch, variances[first:last])
     return variances
@@ -209,8 +199,7 @@ def _invert_blocks(
     for block in range(len(blocks) - 1):
         first, size = blocks[block], blocks[block + 1] - blocks[block]
         if block == 0 or owners[first] != owners[first - 1]:
-            fill_rooms(odds, bases[owners[first], 0], rooms)
-            known[:] = -1
+            fill_rooms(odds, bases[owners[first], 0], rooms, known)
         if size == 1:
             place = pointers[first]
             fill_variances(
@@ -220,7 +209,7 @@ def _invert_blocks(
             continue
         hedged = _acting(odds, odds.kinds[members[first]], rooms, weights)
         flips = overlap(variants.x[members[first]], variants.x[members[first]])
-        signs, roots = np.empty((size, len(strings))), np.sqrt(weights)
+        signs = np.empty((size, len(strings)))
         for i in range(size):
             variant, mean = chosen[first + i], 0.0
             for k in range(len(strings)):
@@ -231,8 +220,8 @@ def _invert_blocks(
                 mean += weights[k] * signs[i, k]
             mean = 0.0 if flips or odds.hedge == 1 else mean / (1 - odds.hedge)
             for k in range(len(strings)):
-                signs[i, k] = (signs[i, k] - mean) * roots[k]
-        covariance = signs @ signs.T
+                signs[i, k] = (signs[i, k] - mean) * np.sqrt(weights[k])
+        covariance = np.dot(signs, signs.T)
         for i in range(size):
             covariance[i, i] += hedged + odds.floors[members[first + i]]
         inverse = np.linalg.inv(covariance)
@@ -241,32 +230,3 @@ def _invert_blocks(
                 values[pointers[first + i] + j] = inverse[i, j]
                 columns[pointers[first + i] + j] = first + j
     return values, columns, pointers
-
-
-@kernel
-def _block_variances(
-    words: tuple[Array, Array, Array], weights: Array, starts: Array, strings: Array, odds: Array
-) -> float:
-    """Add up the variances of blocks of terms that flip the same wires and commute."""
-    x, z, terms = words
-    total, values = 0.0, np.empty(len(strings))
-    for block in range(len(starts) - 1):
-        if starts[block + 1] == starts[block] + 1 and overlap(
-            x[terms[starts[block]]], x[terms[starts[block]]]
-        ):
-            total += weights[starts[block]] ** 2
-            continue
-        values[:] = 0
-        for entry in range(starts[block], starts[block + 1]):
-            term = terms[entry]
-            # Two Ys more give a factor i².
-            weight = weights[entry] * (1 - (overlap(x[term], z[term]) & 2))
-            for k in range(len(strings)):
-                odd = 0
-                for w in range(strings.shape[1]):
-                    odd += popcount(z[term, w] & strings[k, w])
-                values[k] += weight * (1 - 2 * (odd & 1))
-        total += odds @ values**2
-        if not overlap(x[term], x[term]):
-            total -= (odds @ values) ** 2
-    return total

@@ -11,9 +11,10 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from ...paulis.classes import Classes, Variants, read_classes
-from ...support.bits import Array, count_ones, inlined, kernel, overlap, pack, popcount
+from ...support.bits import Array, count_ones, helper, kernel, pack, popcount
 from ...support.runtime import progress_bar
-from .model import Odds, fill_rooms, fill_variances
+from ..selection import descending
+from .model import Odds, SectorModel, fill_rooms, fill_variances
 
 _COVER_WORK = 10**8  # tests of one class against one setting
 _MAX_COVERS = 24
@@ -29,12 +30,21 @@ class Needs(NamedTuple):
     coverage: Array  # (classes,): the settings that measure each
 
 
+class Scratch(NamedTuple):
+    rooms: Array  # (groups, strings + 1)
+    known: Array  # (kinds,)
+    weights: Array  # (strings,)
+    found: Array  # (2, classes)
+    variances: Array  # (classes,)
+    turned: Array  # (words + 1,): the T of `rooms`, and a 1 until there is one
+
+
 class Effort(NamedTuple):
     tries: int  # settings grown anew, beside the one at hand
     sweeps: int  # over all changes of one letter
 
 
-@inlined
+@kernel
 def _grow(variants: Variants, order: Array, limits: tuple[Array, Array], basis: Array) -> Array:
     """Admit each class in turn by its variant with the fewest new letters; return those admitted.
 
@@ -70,11 +80,6 @@ def _grow(variants: Variants, order: Array, limits: tuple[Array, Array], basis: 
     return admitted
 
 
-@kernel
-def _grow_freely(variants: Variants, order: Array, basis: Array) -> Array:
-    return _grow(variants, order, (basis[:0], order[:0]), basis)
-
-
 @cached(LRUCache(maxsize=8), key=lambda c: (c.table.key, c.sector.key), lock=threading.Lock())
 def class_cover(classes: Classes) -> Array:
     """Return few settings that measure every class. The first reads all wires in Z."""
@@ -88,7 +93,7 @@ def class_cover(classes: Classes) -> Array:
         with progress_bar("Covering classes", total=size, unit="class") as bar:
             while len(order):
                 bases.append(np.zeros_like(bases[0]))
-                admitted = _grow_freely(classes.variants, order, bases[-1])
+                admitted = _grow(classes.variants, order, (bases[0][:0], order[:0]), bases[-1])
                 bases[-1][1] |= every & ~bases[-1][0]
                 families.append(order[admitted])
                 order = order[~admitted]
@@ -102,28 +107,27 @@ def class_cover(classes: Classes) -> Array:
     return np.array(best)
 
 
-@kernel
-def _survey(variants: Variants, odds: Odds, basis: Array, scratch: tuple) -> int:
+@helper
+def _survey(variants: Variants, odds: Odds, basis: Array, scratch: Scratch) -> int:
     """Write the classes that a setting measures and their variances; return how many."""
     rooms, known, weights, found, variances, turned = scratch
-    moved = False
-    for w in range(len(turned)):
+    moved, turned[-1] = turned[-1] > 0, 0
+    for w in range(len(turned) - 1):
         moved |= turned[w] != basis[0, w]
         turned[w] = basis[0, w]
     if moved:  # a change between X and Y leaves the masks as they are
-        fill_rooms(odds, turned, rooms)
-        known[:] = -1
+        fill_rooms(odds, basis[0], rooms, known)
     used = read_classes(variants, basis, found)
     fill_variances(odds, found[0, :used], rooms, (known, weights), variances)
     return used
 
 
-@kernel
+@helper
 def _gain(
-    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: tuple
+    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: Scratch
 ) -> tuple[int, float]:
     """Return the classes that only this setting would measure, and the fall in the cost."""
-    (stakes, information, coverage), found, variances = needs, scratch[3], scratch[4]
+    (stakes, information, coverage), found, variances = needs, scratch.found, scratch.variances
     alone, total = 0, 0.0
     for entry in range(_survey(variants, odds, basis, scratch)):
         label, added = found[0, entry], shots / variances[entry]
@@ -136,121 +140,113 @@ def _gain(
 
 @kernel
 def _count(
-    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: tuple
+    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: Scratch
 ) -> None:
     """Add a setting's information to the needs, or for negative shots take it away."""
-    found, variances = scratch[3], scratch[4]
+    found, variances = scratch.found, scratch.variances
     for entry in range(_survey(variants, odds, basis, scratch)):
         label = found[0, entry]
         needs.information[label] = max(needs.information[label] + shots / variances[entry], _LEAST)
         needs.coverage[label] += 1 if shots > 0 else -1
 
 
-@kernel
+@helper
 def _climb(
     variants: Variants,
     odds: Odds,
     needs: Needs,
     basis: Array,
     job: tuple[float, int, int],
-    scratch: tuple,
+    scratch: Scratch,
 ) -> tuple[int, float]:
     """Change one letter at a time for as long as that gains."""
     shots, qubits, sweeps = job
-    best, unchanged = _gain(variants, odds, needs, basis, shots, scratch), 0
+    (alone, best), unchanged = _gain(variants, odds, needs, basis, shots, scratch), 0
     for step in range(sweeps * qubits):
         w, bit = (step % qubits) >> 6, np.uint64(1) << np.uint64(step % qubits & 63)
-        kept = start = (basis[0, w], basis[1, w])
+        old_x = kept_x = basis[0, w]
+        old_z = kept_z = basis[1, w]
+        unchanged += 1
         for letter in range(1, 4):
-            x = start[0] | bit if letter & 1 else start[0] & ~bit
-            z = start[1] | bit if letter & 2 else start[1] & ~bit
-            if (x, z) != start:
-                basis[0, w], basis[1, w] = x, z
-                gain = _gain(variants, odds, needs, basis, shots, scratch)
-                if gain > best:
-                    best, kept = gain, (x, z)
-        basis[0, w], basis[1, w] = kept
-        unchanged = unchanged + 1 if kept == start else 0
+            basis[0, w] = old_x | bit if letter & 1 else old_x & ~bit
+            basis[1, w] = old_z | bit if letter & 2 else old_z & ~bit
+            if basis[0, w] != old_x or basis[1, w] != old_z:
+                count, gain = _gain(variants, odds, needs, basis, shots, scratch)
+                if count > alone or (count == alone and gain > best):
+                    alone, best, kept_x, kept_z, unchanged = (
+                        count,
+                        gain,
+                        basis[0, w],
+                        basis[1, w],
+                        0,
+                    )
+        basis[0, w], basis[1, w] = kept_x, kept_z
         if unchanged == qubits:
             break
-    return best
+    return alone, best
 
 
 @kernel
-def _grow_masked(
-    variants: Variants, odds: Odds, order: Array, every: Array, rng: np.random.Generator
-) -> Array:
-    """Grow a setting under a random limit on the full or the empty wires of each group."""
-    sides, most = np.empty_like(odds.groups), np.empty(len(odds.groups), np.int64)
-    for g in range(len(most)):
-        full = rng.random() < 0.5
-        for w in range(len(every)):
-            sides[g, w] = odds.groups[g, w] & (odds.strings[0, w] if full else ~odds.strings[0, w])
-        most[g] = (0, 1, 64 * len(every))[int(3 * rng.random())]
-        most[g] = max(most[g], overlap(sides[g], variants.x[order[0]]))
-    basis = np.zeros((2, len(every)), np.uint64)
-    _grow(variants, order, (sides, most), basis)
-    for w in range(len(every)):
-        basis[1, w] |= every[w] & ~basis[0, w]
-    return basis
-
-
-@kernel
-def refit(
+def _improve(
     variants: Variants,
     odds: Odds,
     needs: Needs,
-    settings: tuple[Array, Array, Array],
-    effort: Effort,
-    rng: np.random.Generator,
-) -> None:
-    """Replace each of the chosen settings by a better one. An all-zero basis is a new setting."""
-    bases, shots, chosen = settings
-    every, qubits = bases[0, 1], overlap(bases[0, 1], bases[0, 1])
-    rooms = np.empty((len(odds.groups), len(odds.strings) + 1), np.int64)
-    size = len(needs.stakes)
-    scratch = (
-        rooms,
-        np.empty(len(odds.pairs)),
-        np.empty(len(odds.strings)),
-        np.empty((2, size), np.int64),
-        np.empty(size),
-        ~bases[0, 0],
-    )
-    _survey(variants, odds, bases[0], scratch)
-    keys, noise = np.empty(size), np.exp(_NOISE * rng.standard_normal(2 * size))
-    for index in chosen:
-        basis, n = bases[index], shots[index]
-        job, best = (n, qubits, effort.sweeps), (-1, 0.0)
-        if overlap(basis[0] | basis[1], every):
-            _count(variants, odds, needs, basis, -n, scratch)
-            best = _climb(variants, odds, needs, basis, job, scratch)
-        for _ in range(effort.tries):
-            start = int(rng.random() * size)
-            for label in range(size):
-                held = needs.information[label]
-                gain = needs.stakes[label] / (held * (held + n)) if needs.coverage[label] else 1e200
-                keys[label] = gain * noise[start + label]
-            grown = _grow_masked(variants, odds, _largest_first(keys), every, rng)
-            if best[0] > 0 and _gain(variants, odds, needs, grown, n, scratch)[0] < best[0]:
-                continue
-            found = _climb(variants, odds, needs, grown, job, scratch)
-            if found > best:
-                best = found
-                basis[:] = grown
-        _count(variants, odds, needs, basis, n, scratch)
+    bases: Array,
+    job: tuple[float, int, int],
+    scratch: Scratch,
+) -> int:
+    """Climb from each of the settings that measure all that the first must; return the best."""
+    winner, alone, best = 0, -1, 0.0
+    for index in range(len(bases)):
+        if alone <= 0 or _gain(variants, odds, needs, bases[index], job[0], scratch)[0] >= alone:
+            count, gain = _climb(variants, odds, needs, bases[index], job, scratch)
+            if count > alone or (count == alone and gain > best):
+                winner, alone, best = index, count, gain
+    return winner
 
 
-@kernel
-def _largest_first(keys: Array) -> Array:
-    """Sort positive numbers roughly, by their exponents, which takes linear time."""
-    exponents = 4095 - (keys.view(np.int64) >> 51)
-    starts, order = np.zeros(4097, np.int64), np.empty(len(keys), np.int64)
-    for exponent in exponents:
-        starts[exponent + 1] += 1
-    for k in range(4096):
-        starts[k + 1] += starts[k]
-    for label in range(len(keys)):
-        order[starts[exponents[label]]] = label
-        starts[exponents[label]] += 1
-    return order
+class Search:
+    """Replaces one setting after another by a better one, and keeps the needs up to date."""
+
+    def __init__(
+        self, model: SectorModel, needs: Needs, effort: Effort, rng: np.random.Generator
+    ) -> None:
+        self._model, self._needs, self._effort, self._rng = model, needs, effort, rng
+        odds, size = model.odds, len(needs.stakes)
+        self._context = (model.classes.variants, odds, needs)
+        self._every = pack(np.ones((1, model.classes.table.qubits), np.uint8))[0]
+        self._noise = rng.lognormal(0, _NOISE, 2 * size)
+        self._scratch = Scratch(
+            np.empty((len(odds.groups), len(odds.strings) + 1), np.int64),
+            np.empty(len(odds.pairs)),
+            np.empty(len(odds.strings)),
+            np.empty((2, size), np.int64),
+            np.empty(size),
+            np.ones(len(self._every) + 1, np.uint64),
+        )
+
+    def better(self, basis: Array | None, shots: float) -> Array:
+        """Return the setting for these shots, in place of `basis` if there is one."""
+        context, (stakes, information, coverage) = self._context, self._needs
+        if basis is not None:
+            _count(*context, basis, -shots, self._scratch)
+        gains = np.where(coverage > 0, stakes / (information * (information + shots)), 1e200)
+        grown = [self._grown(gains + 1e-300) for _ in range(self._effort.tries)]
+        bases = np.array(grown if basis is None else [basis, *grown])
+        job = (shots, self._model.classes.table.qubits, self._effort.sweeps)
+        best = bases[_improve(*context, bases, job, self._scratch)]
+        _count(*context, best, shots, self._scratch)
+        return best
+
+    def _grown(self, gains: Array) -> Array:
+        """Grow a setting under a random limit on the full or the empty wires of each group."""
+        (variants, odds, _), size = self._context, len(gains)
+        start, (full, limit) = self._rng.integers(size), self._rng.random((2, len(odds.groups)))
+        order = descending(np.arange(size), gains * self._noise[start : start + size])
+        sides = odds.groups & np.where(full[:, None] < 0.5, odds.strings[0], ~odds.strings[0])
+        most = np.array([0, 1, 64 * len(self._every)])[(3 * limit).astype(int)]
+        most = np.maximum(most, count_ones(sides & variants.x[order[0]]))
+        basis = np.zeros((2, len(self._every)), np.uint64)
+        _grow(variants, order, (sides, most), basis)
+        basis[1] |= self._every & ~basis[0]
+        return basis

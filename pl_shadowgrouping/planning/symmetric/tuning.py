@@ -11,10 +11,10 @@ from ...support.bits import Array
 from ...support.runtime import progress_bar
 from ..reference.least_squares import FINE, ROUGH, LeastSquares, mend_shares
 from .model import SectorModel
-from .search import Effort, Needs, class_cover, refit
+from .search import Effort, Needs, Search, class_cover
 
-_WORK = 12 * 10**8  # tests of one class against one setting
-_LEAST_ROUNDS, _MAX_ROUNDS = 4, 12
+_WORK = 7 * 10**8  # tests of one class against one setting
+_LEAST_ROUNDS, _MAX_ROUNDS = 4, 10
 _MAX_TRIES = 6
 _SWEEPS = 3
 _WORTH_A_CIRCUIT = 0.03  # of the mean shots of a circuit
@@ -107,16 +107,11 @@ class MaskedDesign:
         """Return new settings and their shots, found for uncorrelated classes with equal duals."""
         _, information = self._information(shots)
         needs = Needs((self.squares.duals * information) ** 2, information, self._coverage())
-        more = max(2, len(shots) // 4)
-        bases = np.concatenate([self.bases, np.zeros((more, *self.bases.shape[1:]), np.uint64)])
-        sizes = np.quantile(shots, rng.random(more)) / 2
-        order = np.concatenate([1 + np.argsort(-shots[1:]), len(shots) + np.arange(more)])
-        shots = np.append(shots, sizes)
-        for chosen in progress_bar(
-            "Choosing settings", np.array_split(order, 1 + len(order) // 200)
-        ):
-            settings = (bases, shots, chosen)
-            refit(self.model.classes.variants, self.model.odds, needs, settings, effort, rng)
+        search, more = Search(self.model, needs, effort, rng), max(2, len(shots) // 4)
+        order = 1 + np.argsort(-shots[1:], kind="stable")
+        shots = np.append(shots[order], np.quantile(shots, rng.random(more)) / 2)
+        jobs = list(zip([*self.bases[order], *[None] * more], shots.tolist(), strict=True))
+        bases = np.array([search.better(*job) for job in progress_bar("Choosing settings", jobs)])
         known = {basis.tobytes() for basis in self.bases}
         # A setting for diagonal classes alone can only be worse than the first.
         flipping = self.model.classes.table.x.any(axis=1)
