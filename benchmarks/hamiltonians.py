@@ -84,9 +84,10 @@ class Problem:
     def sector(self):
         """The numbers of electrons of each spin, whether spins alternate or come in halves."""
         bits, wires = self.likeliest_bits, np.arange(self.qubits)
-        flips = self.table.codes & 1
+        reached = self._apply(self._apply(np.array([int("".join(map(str, bits)), 2)]))[0][:20])[0]
+        changes = (reached[:, None] >> wires[::-1] & 1) - bits
         for first in (wires % 2 == 0, wires < self.qubits // 2, wires >= 0):
-            if not (flips @ first % 2).any():
+            if not (changes @ np.transpose([first, ~first])).any():
                 groups = [np.flatnonzero(side).tolist() for side in (first, ~first) if side.any()]
                 return {qml.sum(*map(qml.Z, g)): sum(1 - 2 * bits[q] for q in g) for g in groups}
         raise ValueError(f"{self.name} conserves no number of ones.")

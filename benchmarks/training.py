@@ -16,7 +16,7 @@ from .bench import table
 from .hamiltonians import Problem
 from .rivals import pennylane_grouping
 
-MAX_STEPS = 60
+MAX_STEPS = 40
 METHODS = {
     "plain PennyLane": None,
     'shifts="separate"': {"shifts": "separate"},
@@ -29,7 +29,7 @@ PROBLEMS = {
         lambda: circuits.demo_molecule("LiH"),
         np.zeros(18),
         (0.01, 0.03),
-        (200, 600, 2000, 6000),
+        (200, 600, 2000, 6000, 20_000),
     ),
     "H2": (lambda: circuits.demo_molecule("H2"), np.zeros(3), (0.03, 0.1), (30, 100, 300, 1000)),
     "MaxCut": (
@@ -115,17 +115,24 @@ def best_of_grid(bench, name, method):
     [target] = bench.map(target_of, [(name,)]).values()
     _, _, step_sizes, budgets = PROBLEMS[name]
     best, seeds = [np.inf, np.inf, None, None], bench.size(5, 1)
-    for shots, step_size in itertools.product(
-        bench.size(budgets[::-1], budgets[-1:]), step_sizes[::-1]
-    ):
+
+    def median(step_size, shots):
         runs = []
         # A run that has spent more than the best median cannot lower it, nor can a majority of those.
         while len(runs) < seeds and sum(run[0] >= best[0] for run in runs) <= seeds // 2:
             with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
                 runs.append(one_run(name, method, (step_size, shots, len(runs)), (target, best[0])))
-        median = sorted(runs)[seeds // 2] if len(runs) == seeds else (np.inf,)
-        if median[0] < best[0]:
-            best = [*median, step_size, shots]
+        return [
+            *(sorted(runs)[seeds // 2] if len(runs) == seeds else [np.inf] * 2),
+            step_size,
+            shots,
+        ]
+
+    for shots in bench.size(budgets[::-1], budgets[-1:]):
+        for step_size in step_sizes[::-1]:
+            best = min(best, median(step_size, shots), key=lambda row: row[0])
+        if best[3] != shots:  # smaller budgets only do worse from here on
+            break
     return best
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import pl_shadowgrouping as sg
 from benchmarks import hamiltonians
+from benchmarks.symmetry import options_for, state_of
 from benchmarks.measuring import draw_counts, haar_state, outcome_probabilities, state_qnode
 from pl_shadowgrouping.circuits.conservation import prove
 from pl_shadowgrouping.support.bits import pack
@@ -403,11 +404,6 @@ def test_the_fixture_of_version_2():
     assert_close(result.value, 2 * np.sin(0.7) - 0.5 * np.cos(0.7) + 0.25, result.std_error)
 
 
-def lattice_sector(problem):
-    bits = problem.likeliest_bits
-    return {NUMBER(problem.qubits): sum(bits)}, bits
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("commutation", ["qubitwise", "full"])
 @pytest.mark.parametrize(
@@ -415,11 +411,10 @@ def lattice_sector(problem):
 )
 def test_never_much_worse_where_the_reference_is_poor(name, commutation):
     problem = hamiltonians.model(name)
-    (declared, bits), state = lattice_sector(problem), problem.ground[1]
-    ones = np.bitwise_count(np.arange(len(state)))
-    state = state * (ones == sum(bits)) / np.linalg.norm(state[ones == sum(bits)])
-    options = {"reference": bits, "commutation": commutation}
-    plans = [sg.make_plan(problem.sentence, 10**5, symmetry=s, **options) for s in (declared, None)]
+    state, options = state_of(problem), options_for(problem, commutation=commutation)
+    plans = [
+        sg.make_plan(problem.sentence, 10**5, **o) for o in (options, options | {"symmetry": None})
+    ]
     assert plans[0].rmse(state) <= 1.05 * plans[1].rmse(state)
 
 

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Sequence
 
-_WORK = 3 * 10**6  # tests of one cone against one group
+_WORK = 10**6  # tests of one cone against one group
 _MAX_PASSES = 400
 
 

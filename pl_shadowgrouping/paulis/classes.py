@@ -99,9 +99,23 @@ def merge_terms(table: PauliTable, sector: Sector) -> Classes:
         np.append(labels, inverse[len(used) :][new]),
         np.append(term_signs, signs[len(used) :][new]),
         np.append(np.arange(len(table)), hosts[new]),
-        Variants(merged.x, *_orbits(merged.x, merged.z, *moves)),
+        _lightest_first(merged.x, *_orbits(merged.x, merged.z, *moves)),
         kinds.ravel()[1:],
         pairs,
+    )
+
+
+def _lightest_first(x: Array, starts: Array, z: Array, signs: Array) -> Variants:
+    """A setting reads a class's first word that fits, and short words suffer least from noise.
+
+    The diagonal classes carry most of an energy, so they are never read by longer words.
+    """
+    owners = np.repeat(np.arange(len(x)), np.diff(starts))
+    letters = count_ones(z & ~x[owners])
+    order = np.lexsort((letters, owners))
+    order = order[x[owners].any(axis=1) | (letters[order] == letters[order[starts[owners]]])]
+    return Variants(
+        x, np.searchsorted(owners[order], np.arange(len(x) + 1)), z[order], signs[order]
     )
 
 

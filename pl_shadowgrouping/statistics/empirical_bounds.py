@@ -19,6 +19,7 @@ Rounds = Sequence[tuple[float, WeightedRuns]]  # each with its stake
 _HOEFFDING_SHARE = 0.25  # of δ, where both kinds of bound are tried
 _WORTH_TRYING = 0.75  # of Hoeffding's bound, which the best case must undercut
 _GRID_RATIO = 1.8
+_TUNED_RATIO = math.sqrt(2)
 _GRID_SIZE = 24
 _TUNED_SHARE = 0.9  # of δ, for the stakes that aim at the precision
 _MULTIPLIERS = (0.25, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
@@ -80,7 +81,10 @@ def _grid(runs: WeightedRuns, prior: float, delta: float) -> list[float]:
     """Choose the θ to try, without looking at outcomes; none if Hoeffding is likely to win."""
     widest = max(abs(w) * run.estimator.reaches.max(initial=0) for w, run in runs)
     # Just under the limit, so that rounding cannot push the widest shot past it.
-    thetas = 0.999 * MAX_STAKE / widest * _GRID_RATIO ** np.arange(-_GRID_SIZE, _GRID_SIZE / 2)
+    top, steps = 0.999 * MAX_STAKE / widest, np.arange(-_GRID_SIZE, _GRID_SIZE / 2)
+    # Under tuned shares the best θ lies at a limit that only the outcomes tell, so steps are finer.
+    tuned = any(run.estimator.tuned_shares is not None for _, run in runs)
+    thetas = top * (_TUNED_RATIO if tuned else _GRID_RATIO) ** steps
     log_term = math.log(2 / delta)
     # Below this θ the logarithm alone is most of Hoeffding's bound.
     thetas = thetas[thetas > 1.5 * log_term / prior]

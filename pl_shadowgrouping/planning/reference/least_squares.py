@@ -17,7 +17,7 @@ from ..allocation import balance
 ROUGH, FINE = 12, 300  # iterations of conjugate gradients
 _STEPS = 8
 _PASSES = 20
-_REACH = 0.5  # the most that one shot should move the estimate, in units of its standard error
+_REACH = 0.3  # the most that one shot should move the estimate, in units of its standard error
 
 
 def reach_for(shots: int) -> float:
