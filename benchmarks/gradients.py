@@ -67,7 +67,7 @@ def quarter_turns(tape):
 
 
 def clifford_check(spins, shots=600):
-    """Take a chain's gradient at Clifford angles, against exact shifts by the stabilizer tableau."""
+    """Take a chain's gradient at Clifford angles, against exact shifts of its tableau."""
     ansatz = circuits.chain(spins)
     params = np.pi / 2 * np.random.default_rng(1).integers(4, size=ansatz.params.shape)
     device = quarter_turns(qml.device("default.clifford", seed=1, check_clifford=False))
@@ -118,7 +118,7 @@ def hundred(bench):
 
 
 def analysis(bench):
-    """Return the seconds to plan a gradient of 1,000 gates and 300 terms, and again from the cache."""
+    """Return the seconds to plan a gradient of 1,000 gates and 300 terms, twice."""
     ansatz = circuits.chain(bench.size(100, 10), layers=6)
     node = ansatz.qnode(1000, qml.device("default.qubit"))
     [(energy, *_)] = value_of(
@@ -134,7 +134,10 @@ def analysis(bench):
 def report(bench):
     names = bench.size(list(PROBLEMS)[:-1], list(PROBLEMS)[-1:])
     rows = [[*case, *row] for case, row in bench.map(gain, [(name,) for name in names]).items()]
-    header = "problem; circuits, separate; now; cost, separate; now; gain in cost; fewer circuits; faster step"
+    header = (
+        "problem; circuits, separate; auto; cost, separate; auto; gain in cost; fewer circuits; "
+        "faster step"
+    )
     yield table(f"Gradients at {SHOTS:,} shots", header.split("; "), rows)
     [found] = bench.map(hundred, [()]).values()
     yield table(

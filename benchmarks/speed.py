@@ -169,7 +169,7 @@ def own_share(bench, name, device):
 
 
 def beside_plain(bench, case):
-    """Return the seconds of plain PennyLane and ours, where one setting serves and nothing is saved."""
+    """Return the seconds of plain PennyLane and ours, where one setting serves."""
     inputs, weights = np.random.default_rng(0).normal(size=(128, 4)), qml.numpy.ones((2, 4))
     batched = "batch" in case
 

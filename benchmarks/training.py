@@ -57,7 +57,7 @@ def adam(node, start, step_size):
 
 
 def target_of(bench, name):
-    """Return the energy to reach: 1.6 mHa above the ground state, or 1% above the noiseless result."""
+    """Return 1.6 mHa above the ground state, or 1% above the noiseless result."""
     make, start, step_sizes, _ = PROBLEMS[name]
     ansatz = make()
     if ansatz.ground is not None:
@@ -118,7 +118,7 @@ def best_of_grid(bench, name, method):
 
     def median(step_size, shots):
         runs = []
-        # A run that has spent more than the best median cannot lower it, nor can a majority of those.
+        # Once most runs have spent more than the best median, the rest cannot lower it.
         while len(runs) < seeds and sum(run[0] >= best[0] for run in runs) <= seeds // 2:
             with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
                 runs.append(one_run(name, method, (step_size, shots, len(runs)), (target, best[0])))

@@ -1,17 +1,18 @@
 """QAOA for ordinary MaxCut and for quantum MaxCut, whose terms do not commute.
 
-For ordinary MaxCut one setting measures every term, so nothing is gained. Quantum MaxCut needs
-three. They share the QNode's budget, where plain PennyLane spends it on each of its groups.
+Most terms cannot feel most gates, so many gates are shifted in one circuit. The cost of a gradient
+is the sum of its components' variances, times its shots.
 """
 
 import argparse
 
 import networkx as nx
+import numpy as np
 import pennylane as qml
 
 import pl_shadowgrouping as sg
 
-SHOTS = 3000
+SHOTS = 30
 
 
 def solve(name, cost, phase, wires, steps):
@@ -34,18 +35,24 @@ def solve(name, cost, phase, wires, steps):
     for _ in range(steps):
         params = optimizer.step(energy, params)
 
-    with qml.Tracker(device) as tracker:
-        plain(params)
     print(f"{name}: the exact energy fell from {start:.2f} to {exact(params):.2f}")
-    print(f"  settings: {', '.join(sg.make_plan(cost, SHOTS).settings)}")
     print(f"  {sg.estimate(energy)(params)}")
-    print(f"  plain PennyLane takes {tracker.totals['shots']:,} shots for the same QNode")
+    # Plain PennyLane gives no errors. shifts="separate" shifts as it does, with the best groups.
+    theirs, ours = (sg.estimate_gradient(energy, shifts=s)(params) for s in ("separate", "auto"))
+    costs = [np.sum(result.std_error**2) * result.shots for result in (theirs, ours)]
+    for label, node in (("plain PennyLane", plain), ("shadow_grouping", energy)):
+        counted = node.update(device=qml.device("null.qubit", wires=wires))
+        with qml.Tracker(counted.device) as tracker:
+            qml.grad(counted)(params)
+        circuits, shots = tracker.totals["executions"], tracker.totals["shots"]
+        print(f"  a step with {label}: {circuits} circuits, {shots:,} shots")
+    print(f"  a gradient of equal variance is at least {costs[0] / costs[1]:.1f} times cheaper")
     return start - exact(params)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=8, help="an even number")
+    parser.add_argument("--nodes", type=int, default=12, help="an even number")
     parser.add_argument("--steps", type=int, default=15)
     given = parser.parse_args(arguments)
     graph, wires = nx.random_regular_graph(3, given.nodes, seed=2), range(given.nodes)

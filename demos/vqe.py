@@ -23,7 +23,7 @@ MOLECULES = {  # symbols, coordinates in bohr, charge
     "H3+": (["H", "H", "H"], [[0, 0, 0], [0, 0, 1.86], [0, 2.0, 0.4]], 1),
     "LiH": (["Li", "H"], [[0, 0, 0], [0, 0, 3.0]], 0),
 }
-SHOTS = {"H2": 300, "H3+": 2000, "LiH": 20_000}
+SHOTS = {"H2": 30, "H3+": 300, "LiH": 600}
 MAX_PARAMETERS = 18
 
 
@@ -101,8 +101,8 @@ def main(arguments=None):
         energies["plain PennyLane"] = qml.set_shots(
             exact, max(1, shots // len(hamiltonian.grouping_indices))
         )
-    shots_per_step = shots * (1 + 4 * len(excitations))  # each excitation takes four shifts
-    print(f"{len(bits)} qubits, {len(excitations)} parameters, {shots_per_step:,} shots a step")
+    cost = sg.dry_run(energies["shadow_grouping"], gradient=True)(np.zeros(len(excitations)))
+    print(f"{len(bits)} qubits and {len(excitations)} parameters. Each step: {cost}")
     errors = {}
     for label, energy in energies.items():
         path = train(energy, len(excitations), given.steps, label)
@@ -111,7 +111,7 @@ def main(arguments=None):
         ]
         print(f"{label}: {errors[label][-1]:.2f} mHa above the ground state, {ground:.5f} Ha")
     if given.plot:
-        plot(errors, shots_per_step, given.molecule, given.plot)
+        plot(errors, cost.shots, given.molecule, given.plot)
     return errors["shadow_grouping"][-1]
 
 

@@ -11,7 +11,7 @@ from .support.bits import Array
 # Okabe and Ito's colours, which colour-blind readers can tell apart. "•" is an entangled wire.
 _COLOURS = {"X": "#D55E00", "Y": "#F0E442", "Z": "#C9E3F5", "•": "#009E73"}
 _LABELLED_ROWS, _LABELLED_WIRES = 40, 32
-_CELL = 0.27  # inches
+_CELL, _BARS = 0.27, 2.5  # inches
 
 
 def draw_settings(
@@ -27,11 +27,11 @@ def draw_settings(
     order = np.argsort(-shots, kind="stable")
     rows, size = [_letters(settings[index]) for index in order], len(order)
     width, height = np.clip(_CELL * len(wires), 1.5, 9), np.clip(_CELL * size, 0.8, 10)
-    figure, axes = pyplot.subplots(figsize=(width + 3.4, height + 1.3), layout="constrained")
+    figure = pyplot.figure(figsize=(width + _BARS + 0.9, height + 1.3), layout="constrained")
+    axes, bars = figure.subplots(1, 2, sharey=True, width_ratios=(width, _BARS))
     codes = [[list(_COLOURS).index(letter) for letter in row] for row in rows]
     palette = colors.ListedColormap(list(_COLOURS.values()))
     axes.imshow(codes, palette, vmin=-0.5, vmax=3.5, aspect="auto", interpolation="nearest")
-    bars = axes.inset_axes((1 + 0.15 / width, 0, 2.2 / width, 1), sharey=axes)
     named = range(0, len(wires), -(-len(wires) // _LABELLED_WIRES))
     names = [str(wires[q]) for q in named]
     axes.set_xticks(named, names, rotation=90 * (max(map(len, names)) > 2))

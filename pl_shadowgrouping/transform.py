@@ -45,7 +45,8 @@ def shadow_grouping(
     """Measure a circuit's expectation values with few circuits that share one budget of shots.
 
     The circuit's shots are the whole budget of one energy, and a gradient takes at most that for
-    each shift of each gate. Several expvals share one plan. Other measurements run unchanged, in one more circuit.
+    each shift of each gate. Several expvals share one plan. Other measurements run unchanged, in
+    one more circuit.
 
     Args:
         tape: A QNode, a tape, a batch of tapes or a CompilePipeline.

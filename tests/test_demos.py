@@ -1,5 +1,6 @@
 """Each demo, at a small size."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -18,8 +19,10 @@ def test_vqe(tmp_path):
     assert (tmp_path / "vqe.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_qaoa():
-    assert min(run("qaoa", "--nodes", 6, "--steps", 2)) > 0
+def test_qaoa(capsys):
+    assert min(run("qaoa", "--nodes", 8, "--steps", 2)) > 0
+    savings = re.findall(r"([\d.]+) times cheaper", capsys.readouterr().out)
+    assert [float(saving) > 2 for saving in savings] == [True, True]
 
 
 def test_certified():
@@ -27,11 +30,13 @@ def test_certified():
     assert abs(result.value - exact) < result.error_bound <= 0.01
 
 
-def test_hardware():
-    pytest.importorskip("pennylane_qiskit")
-    result, exact = run("hardware", "--shots", 2000)
+@pytest.mark.plugins
+@pytest.mark.parametrize("shots", [2000, 20_000])
+def test_hardware(shots, capsys):
+    result, exact = run("hardware", "--shots", shots)
     assert abs(result.value - exact) < result.error_bound
-    assert (result.shots, result.circuits <= 6) == (2000, True)
+    assert (result.shots, result.circuits <= 6) == (shots, True)
+    assert f"{result.circuits} circuits ran in all" in capsys.readouterr().out
 
 
 def test_torch_layer():

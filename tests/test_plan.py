@@ -205,3 +205,37 @@ def test_too_many_terms_are_refused(monkeypatch):
     monkeypatch.setattr("pl_shadowgrouping.planning.families.MAX_TERMS", 50)
     with pytest.raises(ValueError, match=f"{len(TERMS)} terms, past the limit of 50"):
         sg.make_plan(operator(TERMS), 100)
+
+
+def assert_nothing_is_cut_off(figure):
+    figure.draw_without_rendering()
+    drawn = figure.get_tightbbox()
+    assert (drawn.min >= 0).all()
+    assert (drawn.max <= figure.get_size_inches()).all()
+    assert not figure.legends[0].get_window_extent().overlaps(figure.axes[0].bbox)
+
+
+@pytest.mark.parametrize("commutation", ["qubitwise", "full"])
+def test_a_drawing_shows_each_setting_with_its_shots(commutation):
+    plan = sg.Plan.from_settings(
+        operator({"XXI": 1, "ZZY": 1}),
+        ["XYZ", "ZZY", "XXZ,ZZI,IIZ"][: 2 + (commutation == "full")],
+        [7, 1200, 30][: 2 + (commutation == "full")],
+    )
+    figure, axes = plan.draw()
+    rows = ["ZZY", "••Z", "XYZ"] if commutation == "full" else ["ZZY", "XYZ"]
+    assert "".join(text.get_text() for text in axes.texts) == "".join(rows)
+    assert [text.get_text() for text in figure.axes[1].texts] == [
+        f"{n:,}" for n in sorted(plan.shots)[::-1]
+    ]
+    assert axes.figure is figure
+    assert_nothing_is_cut_off(figure)
+
+
+def test_a_drawing_of_800_settings_fits_a_page():
+    words = ["".join(row) for row in np.random.default_rng(0).choice(list("XYZ"), (800, 16))]
+    plan = sg.Plan.from_settings(operator({words[0]: 1}), words, range(1, 801))
+    figure, axes = plan.draw()
+    assert (axes.images[0].get_array().shape, len(axes.texts)) == ((800, 16), 0)
+    assert max(figure.get_size_inches()) < 12
+    assert_nothing_is_cut_off(figure)

@@ -1,17 +1,24 @@
 """The manual's examples, the benchmark command, and the direction of imports."""
 
 import ast
+import importlib
+import json
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 
+import pl_shadowgrouping as sg
 from benchmarks.__main__ import main
 from benchmarks.accuracy import fit
 from benchmarks.bench import Bench
+from pl_shadowgrouping.support import private
+
+from .helpers import PARAMS, qnode, trainable
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,7 +43,13 @@ LAYERS = [
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.plugins] * ("qiskit" in "".join(examples)))
+        for page in PAGES
+        if (examples := EXAMPLE.findall(page.read_text("utf-8")))
+    ],
+    ids=lambda page: page.name,
 )
 def test_examples_run_without_warnings(page, tmp_path):
     script = tmp_path / "examples.py"
@@ -53,6 +66,11 @@ def test_examples_run_without_warnings(page, tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([\w./]*)#([^)]+)", page.read_text("utf-8")):
+        headings = re.findall(
+            r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_imports_go_one_way():
@@ -66,6 +84,55 @@ def test_imports_go_one_way():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = getattr(node, "module", None) or node.names[0].name
                 assert name.split(".")[0] not in ("jax", "torch", "pickle"), path
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(owner, name) for owner, names in private.NAMES.items() for name in names]
+)
+def test_pennylane_still_has_this_private_name(owner, name):
+    def called():
+        node = qml.QNode(lambda: qml.expval(qml.Z(0)), qml.device("default.qubit"))
+        node()
+        return node
+
+    owners = {
+        "workflow.qnode": lambda: importlib.import_module("pennylane.workflow.qnode"),
+        "a QNode that was called": called,
+        "a transformed device": lambda: qml.transforms.undo_swaps(qml.device("default.qubit")),
+        "an operator": lambda: qml.X(0),
+        "a measurement": lambda: qml.expval(qml.X(0)),
+        "a transform": lambda: qml.gradients.param_shift,
+        "a bound transform": lambda: qml.CompilePipeline(qml.transforms.undo_swaps)[0],
+    }
+    found = owners[owner]() if owner in owners else qml.device(owner, wires=1)
+    assert hasattr(found, name), f"{name} of {owner} has moved: mend support/private.py"
+
+
+def test_those_names_are_used_in_one_file():
+    names = {name for names in private.NAMES.values() for name in names} - {"_rng"}
+    for path in (ROOT / "pl_shadowgrouping").rglob("*.py"):
+        tree = ast.parse(path.read_text("utf-8"))
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert path.name == "private.py" or not used & names, path
+
+
+def test_it_works_where_no_cache_can_be_written():
+    program = """
+from numba.core import caching
+caching.CacheImpl._locator_classes = []  # as if each folder that Numba tries were read-only
+import pennylane as qml, pl_shadowgrouping as sg
+print(sg.Plan.from_settings(qml.Z(0), ["Z"], 4).estimate([{"0": 3, "1": 1}]).value)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT).strip() == b"0.5"
+
+
+def test_seeded_results_of_the_first_release():
+    expected = json.loads((ROOT / "tests" / "data" / "seeded_03663e4.json").read_bytes())
+    for options, values in expected:
+        energy = sg.shadow_grouping(qnode(shots=2000), shifts="separate", **options)
+        result = sg.estimate(energy)(PARAMS)
+        found = [result.value, result.std_error, result.error_bound, *qml.grad(energy)(trainable())]
+        assert found == pytest.approx(values, rel=1e-9)
 
 
 def test_an_interrupted_benchmark_resumes(tmp_path):

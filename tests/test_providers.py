@@ -276,3 +276,11 @@ def test_a_calibration_belongs_to_its_backend_and_its_qubits():
             run(remote(2, fake("FakeManilaV2"), initial_layout=[0, 1]))
         assert not jobs
         assert run(remote(2, fake("FakeManilaV2"))).shots == 100
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_calibrating_each_plugin(name):
+    with ionq_service() if "ionq" in name else nullcontext():
+        calibration = sg.calibrate(DEVICES[name]([2, 0, 1]), 200)
+    assert (calibration.wires, calibration.shots) == ((0, 1, 2), 200)
+    assert not calibration.rates.any()

@@ -63,6 +63,7 @@ def test_bounds_and_errors_through_a_qnode(published, name):
     assert 10 * plan.error_bound(0.98) <= plan.error_bound(0.98, "paper")
 
 
+@pytest.mark.slow
 def test_lithium_hydride_is_certified(published):
     problem = molecule("LiH", "jw", published)
     node = state_qnode(problem.operator(), problem.ground[1], None)
@@ -71,6 +72,7 @@ def test_lithium_hydride_is_certified(published):
     assert result.shots <= 40e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("commutation", "bits", "mean", "least"),
     [("qubitwise", True, 1.5, 1.1), ("full", False, 1.9, 1), ("full", True, 5, 1)],

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import pl_shadowgrouping as sg
 from benchmarks import hamiltonians
-from benchmarks.symmetry import options_for, state_of
 from benchmarks.measuring import draw_counts, haar_state, outcome_probabilities, state_qnode
+from benchmarks.symmetry import options_for, state_of
 from pl_shadowgrouping.circuits.conservation import prove
 from pl_shadowgrouping.support.bits import pack
 
@@ -434,3 +434,24 @@ def test_the_figures_on_the_published_molecules(published):
         assert abs(ours.value - problem.ground[0]) < ours.error_bound <= 0.55 * default.error_bound
     assert min(savings) >= 5
     assert np.exp(np.log(savings).mean()) >= 6.5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"max_circuits": None}, {"shot_range": (10, 300)}], ids=str
+)
+def test_an_observable_that_vanishes_in_the_sector(options, tmp_path):
+    built, declared = X(0) + 2 * Y(1) + 0.5, {qml.qchem.particle_number(2): 1}
+
+    def circuit(angle):
+        X(0), qml.SingleExcitation(angle, [0, 1])
+        return qml.expval(built)
+
+    node = qml.QNode(circuit, qml.device("default.qubit", seed=1), shots=1000)
+    energy = sg.shadow_grouping(node, symmetry="auto", **options)
+    result = sg.estimate(energy)(0.4)
+    assert (result.value, result.error_bound, result.leakage) == (0.5, 0, 0)
+    assert sg.estimate(energy, precision=0.1)(0.4).value == energy(0.4) == 0.5
+    assert sg.estimate_gradient(energy)(0.4).value == qml.grad(energy, argnums=0)(0.4) == 0
+    plan = sg.make_plan(built, 1000, symmetry=declared, **options)
+    plan.extend(100).save(tmp_path / "plan.json")
+    assert sg.Plan.load(tmp_path / "plan.json").rmse([0, 0.6, 0.8, 0]) == 0

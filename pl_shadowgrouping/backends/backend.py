@@ -1,4 +1,4 @@
-"""Experiments in, outcomes out. The decorator, the estimators and `dry_run` all come through here."""
+"""Experiments in, outcomes out. The decorator, the estimators and `dry_run` all come here."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -71,7 +71,7 @@ class Backend:
             self._journal = self.provider.memory.setdefault("journal", Journal())
 
     def serving(self, role: Role | None = None) -> AbstractContextManager[None]:
-        """Span the batches of one result. If it fails, their finished circuits serve the next try."""
+        """Span the batches of one result. If it fails, what has finished serves the next try."""
         return self._journal.serving(role) if self._journal else nullcontext()
 
     def runs(self, experiments: Sequence[Experiment]) -> list[Run]:

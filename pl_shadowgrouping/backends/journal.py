@@ -62,7 +62,7 @@ class Journal:
                 self._held = None
 
     def _release(self, role: Role, held: set[str]) -> None:
-        """Drop what has served. Reverse mode asks for all energies first, then for their gradients."""
+        """Drop what has served. Reverse mode asks for all energies, then for their gradients."""
         entries, served = {name: self._kept[name] for name in held}, held
         if role.energies:
             # After a gradient, a new energy starts a new call.

@@ -8,7 +8,7 @@ the vector and a multinomial.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def sample(
 ) -> Iterator[_Result]:
     """Yield the reduced outcomes of chunks of settings. Qubit q is bit q of a state's index.
 
-    `states` is one vector, or (batch, amplitudes); state b's settings then count from b · len(settings).
+    In (batch, amplitudes) `states`, the settings of state b count from b · len(settings).
     Qubits past those of the settings are traced out. Each chunk has its own random stream, and
     the chunks do not depend on the number of threads.
     """
@@ -110,7 +110,7 @@ def _binomial(rng: np.random.Generator, shots: int, probability: float) -> int:
 def _descend_each(
     states: Array, bases: Array, shots: Array, rng: np.random.Generator, rows: Array
 ) -> int:
-    used = np.int64(0)
+    used: Any = np.int64(0)  # a literal would have `_descend` compiled twice
     for index in range(len(states)):
         first, used = used, _descend(states[index], bases, shots, rng, rows, used)
         for row in range(first, used):

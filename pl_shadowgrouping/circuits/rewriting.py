@@ -20,7 +20,7 @@ _COMPILING = (
 def only_rewrites(
     transforms: Sequence[Any], circuit: QuantumScript, variants: Sequence[Any]
 ) -> bool:
-    """Tell whether each gate of the circuit, and each shifted variant, becomes an equal of itself."""
+    """Tell whether each gate of the circuit, and each shifted variant, keeps its matrix."""
     if all(transform.tape_transform.__module__.startswith(_COMPILING) for transform in transforms):
         return True
     pipeline = qml.CompilePipeline(list(transforms))

@@ -1,8 +1,8 @@
 """Light cones: the terms that each gate can affect.
 
 Each term is carried backwards as a set of possible letters on each wire. A gate that commutes with
-every word of those sets changes nothing. Sets of terms are the bits of Python integers, so all terms
-go through a gate at once. Nothing here depends on the value of a parameter.
+every word of those sets changes nothing. Sets of terms are the bits of Python integers, so all
+terms go through a gate at once. Nothing here depends on the value of a parameter.
 """
 
 import itertools

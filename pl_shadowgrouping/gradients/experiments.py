@@ -112,6 +112,9 @@ def _run_group(
 ) -> list[Experiment]:
     """Return one experiment for each row of the rule, with all members shifted at once."""
     base, leader = planner.unfitted(energy.shots), members[0]
+    vanishing = base.incidence.vanishing
+    if not separate and vanishing is not None and not terms[:, ~vanishing].any():
+        return []  # all that these gates can affect is 0 in the sector
     estimators, kept = (
         [planner.estimator(energy.shots)] * len(leader.rule),
         np.ones(terms.shape[1], bool),

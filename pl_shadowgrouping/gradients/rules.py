@@ -50,8 +50,8 @@ def _unconditional(operation: Any) -> Any:
 
 def no_rule(operation: Any) -> ValueError:
     return ValueError(
-        f"{operation.name} on wires {list(operation.wires)} is trained, but has no exact shift rule "
-        "and does not decompose into gates that have one. Write it with rotations, or pass "
+        f"{operation.name} on wires {list(operation.wires)} is trained, but has no exact shift "
+        "rule and does not decompose into gates that have one. Write it with rotations, or pass "
         "diff_method='finite-diff' or 'spsa' with a step well above the shot noise, such as h=0.1."
     )
 

@@ -65,7 +65,7 @@ def _exact_levels(wanted: Array, labels: Array, limits: ShotRange) -> Array:
 
 
 def in_digits(wanted: Array, most_values: int) -> tuple[Array, Array]:
-    """Repeat circuits so that each keeps its shots exactly; return each repeat's owner and shots."""
+    """Repeat circuits so that each keeps its shots; return each repeat's owner and shots."""
     base = max(2, int(np.ceil((wanted.max() + 1) ** (1 / most_values))))
     values = base ** np.arange(most_values)
     repeats = (wanted[:, None] // values % base).ravel()

@@ -1,6 +1,6 @@
-"""Plans for shifted circuits, derived from the energy's: fewer terms, other shots, a moved reference.
+"""Plans for shifted circuits, with fewer terms, other shots and a moved reference.
 
-They never have more circuits than the energy's plan, and take a fraction of its time to make.
+They are derived from the energy's plan, so they are quick to make and never have more circuits.
 """
 
 from dataclasses import replace

@@ -76,7 +76,7 @@ class Incidence:
 
     @property
     def words(self) -> Array:
-        """What each entry measures: its term, or past the terms a control, whose shares add to 0."""
+        """What each entry measures: its term, or past the terms a control."""
         return self.terms if self.labels is None else self.labels
 
     def sum_by_word(self, values: Array) -> Array:

@@ -32,6 +32,6 @@ def warn_if_leaking(estimator: LinearEstimator, leaks: Array, noiseless: bool = 
         # Without the figure, Python shows the same warning once in a training run.
         warn(
             "The leakage out of the sector of symmetry= is too large to be noise, so the energy "
-            "may be biased and its bound does not hold. Estimate.leakage gives the share of Z-basis "
-            "shots outside it. Check the declared values and the circuit, or pass symmetry=None."
+            "may be biased and its bound does not hold. Estimate.leakage gives the share of "
+            "Z-basis shots outside it. Check the values and the circuit, or pass symmetry=None."
         )

@@ -1,4 +1,4 @@
-"""What one run of a estimator shows: its estimate, its variance and its martingale penalty."""
+"""What one run of an estimator shows: its estimate, its variance and its martingale penalty."""
 
 from functools import cached_property
 
@@ -83,7 +83,7 @@ class Run:
 
     @cached_property
     def _residuals(self) -> tuple[Array, ...]:
-        """Each shot's value less a prediction from earlier shots; its count, setting, prediction."""
+        """Each shot's value less a prediction from earlier ones; its count, setting, prediction."""
         estimator, incidence = self.estimator, self.estimator.incidence
         values = incidence.values(self.outcomes, estimator.shot_weights)
         sums, seen = np.zeros((2, len(incidence.terms)))

@@ -151,8 +151,8 @@ def _from_counts(tape: QuantumScript, energy: Energy, offsets: Any) -> Reading:
     """Masked and corrected values are not eigenvalues of a Z word, so they take whole outcomes."""
     if any_traced(tape.get_parameters(trainable_only=False)) or tape.batch_size:
         raise ValueError(
-            "With symmetry= or calibration=, a bare tape is measured by qml.counts, which cannot be "
-            "differentiated, compiled or broadcast. Apply shadow_grouping to a QNode."
+            "With symmetry= or calibration=, a bare tape is measured by qml.counts, which cannot "
+            "be differentiated, compiled or broadcast. Apply shadow_grouping to a QNode."
         )
     [experiment] = energy.experiments()
     estimator = experiment.estimator

@@ -79,7 +79,8 @@ class Budget:
         if enough > units:
             raise ValueError(
                 f"shots={shots} cannot be shared by the observable's {len(self.parts)} parts, some "
-                f"measured in their eigenbasis. The least budget that can is {enough * options.shot_unit}."
+                "measured in their eigenbasis. The least budget that can is "
+                f"{enough * options.shot_unit}."
             )
         wanted = scale_to(units // step, np.array([part.deviation for part in self.parts]), floors)
         return (round_shots(wanted, units // step) * step * options.shot_unit).tolist()

@@ -116,7 +116,7 @@ class GroupingDevice(qml.devices.Device):
 
 @qml.transform
 def _unbatch_one(tape: QuantumScript) -> Any:
-    """With shots, PennyLane's simulators drop the axis of a batch of one from other measurements."""
+    """With shots, PennyLane drops the axis of a batch of one from other measurements."""
     return qml.transforms.broadcast_expand(tape) if tape.batch_size == 1 else ([tape], first)
 
 

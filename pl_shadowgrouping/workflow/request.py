@@ -132,8 +132,8 @@ class Request:
         if case[1] == 1 and list(shots).count(1) > 1:
             raise ValueError(
                 "Each one-shot entry of this shot vector would measure the same terms, and leave "
-                f"{missing.sum()} of {len(missing)} unmeasured. ShotAdaptiveOptimizer asks for such "
-                "vectors: it gives out shots itself, so use it without shadow_grouping."
+                f"{missing.sum()} of {len(missing)} unmeasured. ShotAdaptiveOptimizer asks for "
+                "such vectors: it gives out shots itself, so use it without shadow_grouping."
             )
         if case not in self._warned:
             biases = abs(observables.rows.coeffs) @ missing

@@ -88,6 +88,9 @@ def measure_in_rounds(
             wanted = wanted if not spent or room - wanted >= first else room
             shots = min(math.ceil(wanted / unit) * unit, largest, room)
             experiments, split = _at(combination, shots).plan(active)
+            while total_shots(experiments) > left:  # a larger budget may take other shift rules
+                shots = shots * left // total_shots(experiments) // unit * unit
+                experiments, split = _at(combination, shots).plan(active)
             stakes = {
                 k: outputs[k].stake(parts, shots)
                 for k, parts in enumerate(_parts(split))
@@ -107,9 +110,10 @@ def measure_in_rounds(
             )
             bar.total = min(max_shots, max_shots - left + energies * math.ceil(wanted))
             bar.update(total_shots(experiments))
-            if combination.is_one_state and _learns(
-                combination, spent > _GROWTH**2 * first, options
-            ):
+            # A user's reference serves until the outcomes are plenty. Masked or corrected ones say
+            # little of the words that a plain plan would measure.
+            plenty = options.reference is None or spent > _GROWTH**2 * first
+            if combination.is_one_state and plenty and ran[0].estimator.incidence.is_parity:
                 combination = _with_reference(combination, estimate)
     warn(
         f"max_shots={max_shots:_} ended the measurement at an error bound of {max(bounds):.3g}, "
@@ -123,15 +127,6 @@ def _at(combination: Combination, shots: int) -> Combination:
 
 def _parts(split: Split) -> list[Weighted]:
     return [[(w, estimator) for w, _, estimator in output] for output in estimators_of(split)]
-
-
-def _learns(combination: Combination, plenty: bool, options: Options) -> bool:
-    """Tell whether the outcomes so far should be the reference. A user's serves until they are many.
-
-    Only shots in the Z basis teach a sector's model, and raw outcomes are not a corrected state's.
-    """
-    planner = combination.contributions[0].energy.planner
-    return (options.reference is None or plenty) and not planner.sector and not options.calibration
 
 
 def _with_reference(combination: Combination, estimate: Estimate) -> Combination:
@@ -168,7 +163,7 @@ def _check_start(
 
 
 def _round_limits(combination: Combination, options: Options) -> tuple[int, ...]:
-    """Return the unit of a round's shots, the least that cover the terms, the first and the most."""
+    """Return the unit of a round's shots, the least that cover, the first and the most."""
     planners = [c.energy.planner for c in combination.contributions if len(c.energy.planner.table)]
     # Every multiple of a circuit's least shots can be shared out.
     unit = options.shot_unit * options.least_units

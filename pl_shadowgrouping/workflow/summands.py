@@ -46,7 +46,7 @@ class Product:
 
 
 def sort_summands(operators: Sequence[Any], may_be_direct: bool) -> list[list[tuple[Any, Any]]]:
-    """Return each operator as traced factors, or None, times Pauli sums or diagonalised products."""
+    """Return each operator as traced factors, or None, times Pauli sums or `Product`s."""
     if not may_be_direct or all(_is_pauli(operator) for operator in operators):
         return [pauli_parts(operator) for operator in operators]
     forms = [[_both_forms(*pair) for pair in _summands(operator)] for operator in operators]

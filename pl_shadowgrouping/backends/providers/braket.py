@@ -57,6 +57,9 @@ class Braket(Provider):
         twin._device = watched = _Watched(self._aws)
         if twin._max_retries == AwsQuantumTaskBatch.MAX_RETRIES:  # which nobody asked for
             twin._max_retries = 0
+        tapes = (tape for ready in job for tape in ready.tapes)
+        if self._sets and not all(map(twin._get_trainable_parameters, tapes)):
+            twin._parametrize_differentiable = False  # a program set takes no empty inputs
         try:
             yield from Provider(twin, self.memory).execute(job, config)
         except Exception:

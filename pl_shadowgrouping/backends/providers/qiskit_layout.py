@@ -71,7 +71,8 @@ class Compiler:
                 return Compiled(physical, qubits, tape)
         raise ValueError(
             f"calibration holds the physical qubits {self._allowed}, but after transpiling the "
-            f"circuit is read on {qubits}. Calibrate all wires of this device, with its initial_layout."
+            f"circuit is read on {qubits}. Calibrate all wires of this device, with its "
+            "initial_layout."
         )
 
     def _attempts(self, logical: Any, measured: list[int]) -> Iterator[Any]:

@@ -89,8 +89,8 @@ class QiskitRemote(Provider):
             self.memory["told"] = True
             warn(
                 "On qiskit.remote, a plain expval goes to the Estimator, which mitigates readout "
-                "errors by default. shadow_grouping uses the Sampler, which has no resilience_level. "
-                "To correct the readout, pass calibration=sg.calibrate(device)."
+                "errors by default. shadow_grouping uses the Sampler, which has no "
+                "resilience_level. To correct the readout, pass calibration=sg.calibrate(device)."
             )
 
     def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:

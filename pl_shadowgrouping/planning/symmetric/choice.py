@@ -7,7 +7,7 @@ import numpy as np
 from ...paulis.classes import merge_terms
 from ...paulis.sector import Sector
 from ...paulis.table import PauliTable
-from ...readout.settings import packed_bases
+from ...readout.settings import Setting, packed_bases
 from ...statistics.linear import LinearEstimator
 from ...support.bits import Array, pack
 from ..allocation import round_shots
@@ -41,6 +41,10 @@ def plan_in_sector(
     sector, units = options.sector_over(table.wires), options.units(shots)
     assert sector is not None
     model = sector_model(table, sector, options, reference, signed)
+    if not len(model.classes.table):  # every term has mean 0, and the shots only check the sector
+        only_z = {Setting("Z" * table.qubits): shots}
+        built = LinearEstimator.in_sector(table, only_z, model.classes)
+        return replace(built, tuned_shares=np.empty(0))
     needed, plainly = (
         len(class_cover(model.classes)),
         len(smallest_cover(weighed_terms(table, options))),

@@ -1,6 +1,7 @@
 """Settings, shots and shares for a sector, by column generation."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -114,7 +115,7 @@ class MaskedDesign:
         bases = np.array([search.better(*job) for job in progress_bar("Choosing settings", jobs)])
         known = {basis.tobytes() for basis in self.bases}
         # A setting for diagonal classes alone can only be worse than the first.
-        flipping = self.model.classes.table.x.any(axis=1)
+        flipping: Any = self.model.classes.table.x.any(axis=1)
         known |= {
             b.tobytes()
             for b, f in zip(bases, self._families(bases), strict=True)
