@@ -29,9 +29,14 @@ class LeastSquares:
     """Families with their inverse covariances, and the duals of the last solution."""
 
     def __init__(
-        self, coeffs: Array, families: list[Array], precision: sparse.csr_array, reach: float
+        self,
+        coeffs: Array,
+        families: list[Array],
+        precision: sparse.csr_array,
+        reach: float,
+        effort: int = 1,
     ) -> None:
-        self.duals, self._reach = np.zeros(len(coeffs)), reach
+        self.duals, self._reach, self._effort = np.zeros(len(coeffs)), reach, effort
         self._scale = np.abs(coeffs).max() or 1
         self._coeffs = coeffs / self._scale
         self._set(families, precision)
@@ -80,7 +85,8 @@ class LeastSquares:
             self._coeffs * (scales > 0),
             LinearOperator(shape, scales.__mul__, dtype=float),
         )
-        self.duals, _ = cg(normal, target, self.duals, rtol=1e-7, maxiter=iterations, M=jacobi)
+        steps = max(iterations, ROUGH * self._effort)
+        self.duals, _ = cg(normal, target, self.duals, rtol=1e-7, maxiter=steps, M=jacobi)
 
     def weights(self, shots: Array, iterations: int) -> Array:
         """Return a_s for each member. They add up to h, however rough the solution."""

@@ -23,6 +23,7 @@ _DENSE_HITS = 1000
 class Reference(ABC):
     key: bytes  # equal for references of equal content
     ridge = 0.01  # added to each variance, since the reference is not the state itself
+    effort = 1  # on the least squares, which a small ridge makes harder to solve
 
     @abstractmethod
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
@@ -81,6 +82,8 @@ class StateReference(Reference):
     def __init__(self, array: Array, qubits: int) -> None:
         self._state = State(array, qubits, "reference")
         self.key = digest("state", array)
+        if len(self._state.support) > 1:  # a single basis state is a guess, as bits are
+            self.ridge, self.effort = 0.001, 4
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         return self._state.expectations(x, z), np.zeros(len(x))
@@ -125,7 +128,7 @@ class ShiftedReference(Reference):
 
     def __init__(self, base: Reference, flips: Array) -> None:
         self._base, self._flips = base, flips
-        self.key, self.ridge = digest(base.key, flips), base.ridge
+        self.key, self.ridge = digest(base.key, flips), max(base.ridge, Reference.ridge)
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         means, errors = self._base.moments(table, x, z)

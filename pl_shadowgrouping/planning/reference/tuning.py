@@ -18,7 +18,8 @@ _FADED = 1e-3  # shots; without a real floor, useless families fade and show the
 
 
 def least_squares(model: CovarianceModel, families: list[Array]) -> LeastSquares:
-    return LeastSquares(model.table.coeffs, families, model.precision(families), model.reach)
+    precision, effort = model.precision(families), model.reference.effort
+    return LeastSquares(model.table.coeffs, families, precision, model.reach, effort)
 
 
 def tune_shares(estimator: LinearEstimator, model: CovarianceModel) -> LinearEstimator:
