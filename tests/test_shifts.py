@@ -373,3 +373,25 @@ def test_gradients_within_a_proved_sector(seed):
         return qml.expval(qml.sum(*words, *map(Z, range(6))))
 
     assert_exact_gradient(circuit, rng.normal(size=4), size=100, symmetry="auto")
+
+
+@pytest.mark.parametrize(
+    "embed",
+    [
+        lambda p: qml.AngleEmbedding(p, range(3), "Y"),
+        lambda p: qml.AngleEmbedding([p[0], p[1], p[2] + 0], range(3), "Y"),
+        lambda p: qml.BasicEntanglerLayers([p], range(3), qml.RY),
+        lambda p: qml.BasicEntanglerLayers([[p[0], p[1], p[2]], [0.0] * 3], range(3), qml.RY),
+    ],
+)
+def test_a_list_of_angles_gives_no_false_zero(embed):
+    def circuit(params):
+        embed(params)
+        return qml.expval(Z(0) + Z(1) + X(2))
+
+    angles, analytic = [0.3, 0.7, 1.1], qml.QNode(circuit, qml.device("default.qubit", seed=1))
+    steps = 1e-5 * np.eye(3)
+    slopes = [(analytic(angles + step) - analytic(angles - step)) / 2e-5 for step in steps]
+    energy = sg.shadow_grouping(qml.set_shots(analytic, MANY))
+    for found in (qml.grad(energy, argnums=0)(angles), sg.estimate_gradient(energy)(angles).value):
+        assert_close(found, slopes, 10 * FINE)

@@ -16,7 +16,7 @@ from ..support.private import OpaqueExpectation
 from .budget import Budget
 from .observables import is_energy
 from .request import Request
-from .results import dot, first, pack_result, unpack_result, with_measurements
+from .results import dot, first, pack_result, unpack_result, with_measurements, with_stacked_lists
 
 
 class EnergyMP(OpaqueExpectation):
@@ -98,6 +98,7 @@ def shadow_grouping(
 ) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
     """Defer the tape's expectation values to the device. Pipelines show this function's name."""
     check_eager()  # a compiler may run the pipeline without calling the QNode
+    tape = with_stacked_lists(tape) if tape.shots else tape
     planned = request.read(tape)
     if planned is None:
         return [tape], first
