@@ -119,7 +119,7 @@ class Backend:
             if e not in drawn
         }
         circuits = [
-            Circuit(operations, e.wires, setting, shots)
+            Circuit(operations, e.wires, setting, shots, e in states)
             for e, batch in batches.items()
             for operations in batch
             for setting, shots in zip(e.estimator.settings, e.estimator.shots.tolist(), strict=True)

@@ -107,11 +107,12 @@ class Provider:
         for item in items:
             if isinstance(item, QuantumScript):
                 prepared.append(Ready(item, *theirs([item])))
-                continue
-            simple = self.is_free and not any(
-                isinstance(o, gates.MEASURING) for o in item.operations
-            )
-            prepared.append(Ready(item, *ours([item.tape(qml.sample if simple else qml.counts)])))
+            elif item.is_native:
+                prepared.append(Ready(item, [item.tape(qml.sample)], tuple))
+            else:
+                measures = any(isinstance(gate, gates.MEASURING) for gate in item.operations)
+                tape = item.tape(qml.sample if self.is_free and not measures else qml.counts)
+                prepared.append(Ready(item, *ours([tape])))
         return prepared
 
     def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:

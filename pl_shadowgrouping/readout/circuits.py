@@ -52,6 +52,7 @@ class Circuit(NamedTuple):
     wires: tuple[Hashable, ...]
     setting: Setting
     shots: int
+    is_native: bool = False  # whether the device has already checked and decomposed the state
 
     def tape(self, measure: Any = qml.counts) -> qml.tape.QuantumScript:
         operations = [*self.operations, *readout_gates(self.setting, self.wires)]

@@ -73,12 +73,13 @@ def measure_in_rounds(
     outputs = [_Output(precision, 1 - options.confidence) for _ in combination.constants]
     unit, least, first, largest = _round_limits(combination, options)
     runs: list[Run] = []
+    opening = _at(combination, first)  # whose plans are cached, whatever later rounds learn
     # `spent` counts the shots of one energy, and `left` those of all.
     spent, left, wanted = 0, max_shots, float(first)
     with progress_bar("Certifying", unit="shot", unit_scale=True) as bar:
         while True:
             active = np.array([output.bound > precision for output in outputs])
-            energies = max(1, total_shots(_at(combination, first).plan(active)[0]) // first)
+            energies = max(1, total_shots(opening.plan(active)[0]) // first)
             room = left // energies // unit * unit
             if not spent:
                 _check_start(combination, options, precision, (room, energies * unit, max_shots))
