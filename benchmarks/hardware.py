@@ -49,7 +49,8 @@ def with_mthree(backend, gates, plan):
     )
     mappings = mthree.utils.final_measurement_mapping(compiled)
     mitigator = mthree.M3Mitigation(backend)
-    mitigator.cals_from_system(mappings, CALIBRATION_SHOTS // 8, "balanced", async_cal=False)
+    # A balanced calibration takes twice the shots that it is given.
+    mitigator.cals_from_system(mappings, CALIBRATION_SHOTS // 2, "balanced", async_cal=False)
     seed, estimator = backend.options.seed_simulator, plan._estimator
     sums = np.zeros(len(estimator.incidence.terms))
     for index, (circuit, shots) in enumerate(zip(compiled, plan.shots, strict=True)):

@@ -36,7 +36,10 @@ class Compiler:
             chain.cx(*pair)
         layout = self._transpiled(_measuring(chain, measured)).layout
         places = layout.initial_index_layout() if layout else range(self._width)
-        return tuple(int(places[qubit]) for qubit in measured)
+        qubits = tuple(int(places[qubit]) for qubit in measured)
+        # The transpiler picks either direction of a chain at random, whatever its seed.
+        is_chosen = layout is not None and "initial_layout" not in self._options
+        return min(qubits, qubits[::-1]) if is_chosen else qubits
 
     def circuit(
         self, item: Circuit, measured: list[int], decompose: Callable[[Any], Any]
