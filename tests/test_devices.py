@@ -164,6 +164,7 @@ def test_dask_spreads_a_gradient_with_independent_streams():
 
 @pytest.mark.filterwarnings("ignore:The device requested")
 @pytest.mark.parametrize("backend", [None, "cf_threadpool"])
+@pytest.mark.slow
 def test_pennylanes_own_executors_give_the_same_shots(backend):
     def gradient(workers):
         node = qnode(

@@ -51,6 +51,7 @@ LAYERS = [
     ],
     ids=lambda page: page.name,
 )
+@pytest.mark.slow
 def test_examples_run_without_warnings(page, tmp_path):
     script = tmp_path / "examples.py"
     script.write_text("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), "utf-8")
@@ -116,6 +117,7 @@ def test_those_names_are_used_in_one_file():
         assert path.name == "private.py" or not used & names, path
 
 
+@pytest.mark.slow
 def test_it_works_where_no_cache_can_be_written():
     program = """
 from numba.core import caching

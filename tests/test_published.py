@@ -89,6 +89,7 @@ def test_shots_saved(published, commutation, bits, mean, least):
 
 @pytest.mark.parametrize("commutation", ["qubitwise", "full"])
 @pytest.mark.parametrize("bit", [0, 1])
+@pytest.mark.slow
 def test_wrong_bits_cost_little(published, bit, commutation):
     for name in ("H2", "H2O"):
         wrong = [bit] * molecule(name, "jw", published).qubits

@@ -180,6 +180,7 @@ TEMPLATES = {
 
 
 @pytest.mark.parametrize("name", TEMPLATES)
+@pytest.mark.slow
 def test_chemistry_templates_with_any_labels(name):
     apply, groups = TEMPLATES[name]
     order = ["d", 4, "a", 0, 9, "c"]
