@@ -456,3 +456,14 @@ def test_an_observable_that_vanishes_in_the_sector(options, tmp_path):
     plan = sg.make_plan(built, 1000, symmetry=declared, **options)
     plan.extend(100).save(tmp_path / "plan.json")
     assert sg.Plan.load(tmp_path / "plan.json").rmse([0, 0.6, 0.8, 0]) == 0
+
+
+@pytest.mark.parametrize("commutation", ["qubitwise", "full"])
+def test_a_plan_with_a_lone_control_opens_again(commutation, tmp_path):
+    coeffs = [-4.700940501409667, 0.179002814000808, 0.5849808332641041, -1.819002178531921]
+    built = qml.dot([*coeffs, 0.06895941301698787], [*map(Z, range(4)), Y(0) @ Y(2) @ Z(3)])
+    built += X(0) @ Z(1) @ Y(2) @ Y(3) - 1.8 * Z(0) @ X(1) @ Y(2) @ X(3)
+    declared = {qml.qchem.particle_number(4): 3}
+    plan = sg.make_plan(built, 20_000, symmetry=declared, commutation=commutation)
+    plan.save(tmp_path / "plan.json")
+    assert sg.Plan.load(tmp_path / "plan.json") == plan

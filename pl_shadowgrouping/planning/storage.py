@@ -128,7 +128,8 @@ def _parse_shares(entries: list[dict[str, Any]], estimator: LinearEstimator) -> 
     pairs = zip(incidence.owners, _entry_names(estimator), strict=True)
     shares = np.array([entries[setting]["shares"][name] for setting, name in pairs], float)
     excess = np.abs(incidence.sum_by_word(shares) - (incidence.words == incidence.terms))
-    sound = excess <= 1e-9 * incidence.sum_by_word(np.abs(shares))
+    # A control that one setting alone measures has a share of next to 0.
+    sound = excess <= 1e-9 * np.maximum(incidence.sum_by_word(np.abs(shares)), 1)
     require(sound.all(), "the shares of a term do not add up to 1")
     return shares
 
