@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -458,12 +459,13 @@ def test_an_observable_that_vanishes_in_the_sector(options, tmp_path):
     assert sg.Plan.load(tmp_path / "plan.json").rmse([0, 0.6, 0.8, 0]) == 0
 
 
-@pytest.mark.parametrize("commutation", ["qubitwise", "full"])
-def test_a_plan_with_a_lone_control_opens_again(commutation, tmp_path):
-    coeffs = [-4.700940501409667, 0.179002814000808, 0.5849808332641041, -1.819002178531921]
-    built = qml.dot([*coeffs, 0.06895941301698787], [*map(Z, range(4)), Y(0) @ Y(2) @ Z(3)])
-    built += X(0) @ Z(1) @ Y(2) @ Y(3) - 1.8 * Z(0) @ X(1) @ Y(2) @ X(3)
-    declared = {qml.qchem.particle_number(4): 3}
-    plan = sg.make_plan(built, 20_000, symmetry=declared, commutation=commutation)
+def test_a_plan_with_a_lone_control_opens_again(tmp_path):
+    built = Z(0) + Z(1) + X(1) + Y(1) + Y(0) @ Y(2) @ Z(3)
+    plan = sg.make_plan(built, 1000, symmetry={qml.qchem.particle_number(4): 3}, max_circuits=2)
+    estimator, incidence = plan._estimator, plan._estimator.incidence
+    [control] = np.flatnonzero(incidence.words != incidence.terms)
+    shares = estimator.shares.copy()
+    shares[control] = -7e-272  # what rounding can leave of its 0
+    plan = replace(plan, _estimator=replace(estimator, tuned_shares=shares))
     plan.save(tmp_path / "plan.json")
     assert sg.Plan.load(tmp_path / "plan.json") == plan
