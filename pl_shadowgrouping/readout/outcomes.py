@@ -57,11 +57,7 @@ class Outcomes:
     @classmethod
     def from_samples(cls, samples: Array) -> "Outcomes":
         """Count the rows of one setting's (shots, qubits) zeros and ones."""
-        qubits = samples.shape[1]
-        narrow = qubits < 64 and samples.dtype == np.int64  # then a product beats padding each row
-        packed = (
-            (samples @ 2 ** np.arange(qubits))[:, None].view("<u8") if narrow else pack(samples)
-        )
+        packed = pack(samples)
         one_word = packed.shape[1] == 1  # which sorts many times faster
         bits, counts = np.unique(packed, axis=None if one_word else 0, return_counts=True)
         return cls(np.zeros(len(counts), np.int64), bits.reshape(-1, packed.shape[1]), counts)

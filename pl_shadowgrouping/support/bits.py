@@ -77,6 +77,8 @@ def spans(starts: Array, chosen: Array) -> Array:
 def pack(bits: Array) -> Array:
     """Turn rows of zeros and ones into rows of at least one 64-bit word."""
     rows, width = bits.shape
+    if width < 64 and bits.dtype == np.int64:  # as samples come; a product beats padding each row
+        return (bits @ 2 ** np.arange(width))[:, None].view("<u8")
     padded = np.zeros((rows, 64 * max(1, -(-width // 64))), np.uint8)
     padded[:, :width] = bits
     return np.packbits(padded, axis=1, bitorder="little").view("<u8")

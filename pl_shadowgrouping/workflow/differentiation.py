@@ -16,7 +16,7 @@ from ..gradients.experiments import Slot
 from ..support import private
 from ..support.checks import warn
 from .measurement import EnergyMP
-from .results import first, pack_result, unpack_result
+from .results import first, mark_trained, pack_result, unpack_result
 
 POSTSELECTION = (
     "The circuit postselects, so the parameter-shift rule is biased if the chance of passing "
@@ -34,10 +34,7 @@ def decompose_trained(tape: QuantumScript, *args: Any, **options: Any) -> Transf
     operations = [piece for operation in tape.operations for piece in rules.decomposed(operation)]
     if list(map(id, operations)) == list(map(id, tape.operations)):
         return [tape], first
-    expanded = tape.copy(operations=operations)
-    parameters = expanded.get_parameters(trainable_only=False)
-    expanded.trainable_params = qml.math.get_trainable_indices(parameters)
-    return [expanded], first
+    return [mark_trained(tape.copy(operations=operations))], first
 
 
 def slots_of(tape: QuantumScript, parameters: Sequence[int]) -> list[Slot]:

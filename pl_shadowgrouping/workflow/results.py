@@ -52,9 +52,14 @@ def with_stacked_lists(tape: QuantumScript) -> QuantumScript:
         return tape
     with qml.QueuingManager.stop_recording():
         bound = tape.bind_new_parameters([stacked(values[place]) for place in places], places)
-    parameters = bound.get_parameters(trainable_only=False)
-    bound.trainable_params = qml.math.get_trainable_indices(parameters)
-    return bound
+    return mark_trained(bound)
+
+
+def mark_trained(tape: QuantumScript) -> QuantumScript:
+    """Set a new tape's trainable parameters to those that a framework differentiates."""
+    parameters = tape.get_parameters(trainable_only=False)
+    tape.trainable_params = qml.math.get_trainable_indices(parameters)
+    return tape
 
 
 def unpack_result(tape: QuantumScript, result: Any) -> list[Sequence[Any]]:

@@ -106,7 +106,7 @@ class QiskitRemote(Provider):
             getattr(plugin.backend.options, "seed_simulator", None),
         )
         for seed in [seed for seed in seeds if isinstance(seed, int)][:1]:
-            tapes = [first.tape(), [ready.item[2:4] for ready in job]]
+            tapes = [first.tape(), [(ready.item.setting, ready.item.shots) for ready in job]]
             sampler.options.simulator.seed_simulator = self.fresh_seed(seed, tapes)
         results = sampler.run([ready.tapes[0].circuit for ready in job], shots=first.shots).result()
         finished = []
