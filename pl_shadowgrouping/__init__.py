@@ -4,7 +4,7 @@ from .backends.backend import Cost
 from .calibration import calibrate
 from .estimators import dry_run, estimate, estimate_gradient
 from .plan import Plan, make_plan
-from .readout.calibration import Calibration
+from .readout.rates import Calibration
 from .statistics.estimate import Estimate
 from .support.checks import ShadowGroupingWarning
 from .transform import shadow_grouping

@@ -11,12 +11,12 @@ import pennylane as qml
 
 from .backends.backend import Backend
 from .backends.providers import provider_of
+from .estimation.request import Request
 from .paulis.operators import sorted_wires
-from .readout.calibration import LEAST_CONTRAST, Calibration
+from .readout.rates import LEAST_CONTRAST, Calibration
 from .support.bits import unpack
 from .support.checks import check_count
 from .workflow.qnode import for_call, real_device, sampling_config
-from .workflow.request import Request
 from .workflow.tracing import value_of
 
 

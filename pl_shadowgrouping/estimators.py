@@ -9,13 +9,13 @@ import numpy as np
 import pennylane as qml
 
 from .backends.backend import Backend, Cost
+from .estimation.combination import Combination, measure
+from .estimation.request import Request
+from .estimation.rounds import measure_in_rounds
 from .statistics.empirical_bounds import fixed_bound
 from .statistics.estimate import Estimate
 from .support.checks import check_count, check_precision
-from .workflow.combination import Combination, measure
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
-from .workflow.request import Request
-from .workflow.rounds import measure_in_rounds
 from .workflow.tracing import as_vector, flatten, gradient_of, value_of
 
 DEFAULT_MAX_SHOTS = 10**8

@@ -13,13 +13,13 @@ from .paulis.states import State
 from .paulis.sums import hamiltonian_table
 from .paulis.table import digest
 from .planning import storage
-from .planning.budget import estimator_for_precision
 from .planning.extension import extend_estimator
 from .planning.options import Options
 from .planning.planner import Planner, warn_if_biased
-from .readout.calibration import Calibration
+from .planning.precision import estimator_for_precision
 from .readout.circuits import counts_tapes
 from .readout.outcomes import Outcomes
+from .readout.rates import Calibration
 from .readout.settings import Setting
 from .statistics import exact
 from .statistics.estimate import Estimate, summarise

@@ -7,10 +7,10 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
+from .estimation.request import Request
 from .workflow.bare import split_tape
 from .workflow.pipeline import NamedTransform
 from .workflow.qnode import merged_request, with_request
-from .workflow.request import Request
 
 
 class _ShadowGrouping(NamedTransform):

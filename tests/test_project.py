@@ -34,6 +34,7 @@ LAYERS = [
     "circuits",
     "backends",
     "gradients",
+    "estimation",
     "workflow",
     "transform",
     "estimators",

@@ -10,8 +10,8 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..planning.limits import ShotRange
-from ..readout.calibration import Calibration
 from ..readout.circuits import Circuit
+from ..readout.rates import Calibration
 from . import transformed
 from .fingerprints import fingerprint
 from .simulator import SIMULATORS, class_name

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..paulis.declarations import declared_sector
 from ..paulis.sector import Sector
-from ..readout.calibration import Calibration, variance_growth
+from ..readout.rates import Calibration, variance_growth
 from ..support.checks import check_choice, check_confidence, check_count
 from .algorithm1 import Weight
 from .limits import ShotRange

@@ -21,7 +21,7 @@ from .reference.least_squares import reach_for
 from .reference.moments import Reference, ShiftedReference
 from .reference.tuning import least_squares, tune_shares
 from .symmetric.choice import default_reference, sector_model
-from .symmetric.tuning import MaskedDesign
+from .symmetric.design import MaskedDesign
 
 _SEARCHED = 10**6  # terms × circuits, up to which better settings are sought
 

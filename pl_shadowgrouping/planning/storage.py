@@ -9,7 +9,7 @@ from ..paulis.classes import merge_terms
 from ..paulis.operators import sorted_wires
 from ..paulis.sector import Sector
 from ..paulis.table import LETTERS, PauliTable, pack_codes, to_codes, to_words
-from ..readout import calibration, clifford
+from ..readout import clifford, rates
 from ..readout.incidence import Incidence
 from ..readout.settings import Setting
 from ..statistics.linear import LinearEstimator
@@ -51,7 +51,7 @@ def _content(estimator: LinearEstimator, options: Options) -> dict[str, Any]:
     if options.limits != ShotRange():
         newer["shot_range"] = list(options.limits)
     if options.calibration is not None:
-        newer["calibration"] = calibration.to_content(options.calibration)
+        newer["calibration"] = rates.to_content(options.calibration)
     return {
         "format": "pl_shadowgrouping.plan",
         # A plan that needs nothing newer stays readable by every release.
@@ -117,7 +117,7 @@ def _parse(content: dict[str, Any]) -> tuple[LinearEstimator, Options]:
     if saved["weight"] == "function":
         saved["weight"] = _unsaved_weight
     if "calibration" in content:
-        saved["calibration"] = calibration.from_content(content["calibration"])
+        saved["calibration"] = rates.from_content(content["calibration"])
     options = Options(**saved, symmetry=sector, shot_range=content.get("shot_range", "auto"))
     files.require_unchanged(content, _content(estimator, options))
     return estimator.corrected(options.calibration), options

@@ -10,9 +10,9 @@ from ..paulis.classes import Classes
 from ..support.bits import Array, run_starts, spans
 from ..support.runtime import progress_bar
 from . import values as kernels
-from .calibration import Calibration
 from .outcomes import Outcomes
 from .ranges import shot_ranges
+from .rates import Calibration
 from .settings import Setting, packed_bases
 from .values import Windows
 

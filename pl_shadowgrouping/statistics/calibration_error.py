@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..readout.calibration import PLANNING_RATES, Calibration
+from ..readout.rates import PLANNING_RATES, Calibration
 from ..support.bits import Array, unpack
 from .linear import LinearEstimator
 

@@ -15,8 +15,8 @@ import numpy as np
 from ..paulis.classes import Classes
 from ..paulis.sector import Sector
 from ..paulis.table import PauliTable
-from ..readout.calibration import Calibration
 from ..readout.incidence import Incidence
+from ..readout.rates import Calibration
 from ..readout.settings import Setting
 from ..support.bits import Array, spans
 

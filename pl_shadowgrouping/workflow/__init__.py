@@ -1,1 +1,1 @@
-"""How does PennyLane call us? The two stages, bare tapes, and whole QNodes with error bars."""
+"""How does PennyLane call us? The two stages, bare tapes, and tracing whole QNodes."""

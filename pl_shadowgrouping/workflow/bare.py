@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ..backends.reading import read_run
 from ..circuits.energy import Energy
+from ..estimation.observables import Observables, is_energy
+from ..estimation.request import Request
 from ..paulis.operators import any_traced
 from ..readout.circuits import counts_tapes, readout_gates
 from ..support.bits import unpack
-from .observables import Observables, is_energy
-from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements
 
 # Tapes, and the way from their results to values and the (rows, values) weights of those.

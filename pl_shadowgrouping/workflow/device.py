@@ -13,7 +13,6 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
 from ..backends.backend import Backend, Route
-from ..backends.journal import Role
 from ..circuits.energy import Experiment
 from ..gradients.experiments import gradient_experiments
 from ..support import private
@@ -22,6 +21,7 @@ from . import inspection
 from .differentiation import energy_gradient, guarded
 from .measurement import EnergyMP, Key, budget_key, budget_keys
 from .results import first, pack_result, unpack_result
+from .roles import role_of
 from .seeds import without_seeds
 
 
@@ -97,7 +97,7 @@ class GroupingDevice(qml.devices.Device):
         others = [[m for m in tape.measurements if not isinstance(m, EnergyMP)] for tape in tapes]
         plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
         flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
-        estimates, results = backend.estimates(flat, list(plain.values()), _role(tapes))
+        estimates, results = backend.estimates(flat, list(plain.values()), role_of(tapes))
         measured = dict(zip(flat, estimates, strict=True))
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
         factor = 0 if isinstance(self.inner, qml.devices.NullQubit) else 1  # its results are zeros
@@ -130,16 +130,6 @@ def _experiments(tape: QuantumScript, key: Key) -> list[Experiment]:
     if slots is None:
         return [experiment for energy in energies for experiment in energy.experiments()]
     return [e for energy in energies for e in gradient_experiments(energy, slots, budget.separate)]
-
-
-def _role(tapes: Sequence[QuantumScript]) -> Role:
-    ours = [(tape, m) for tape in tapes for m in tape.measurements if isinstance(m, EnergyMP)]
-    gradients = {m.budget.tag for _, m in ours if m.is_shifted}
-    forward = [m.budget for tape, m in ours if not m.is_shifted and tape.trainable_params]
-    energies = {budget.tag for budget in forward}
-    if energies & gradients:  # JAX sends both in one batch
-        return Role()
-    return Role(tuple(energies), tuple(gradients), any(b.awaits_gradient for b in forward))
 
 
 def _rows(

@@ -11,11 +11,11 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from ..estimation.budget import Budget
+from ..estimation.observables import is_energy
+from ..estimation.request import Request
 from ..gradients.experiments import Slot
 from ..support.private import OpaqueExpectation
-from .budget import Budget
-from .observables import is_energy
-from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements, with_stacked_lists
 
 

@@ -11,10 +11,10 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
 from ..backends.transformed import Attached, name_of
+from ..estimation.observables import is_energy
 from ..support import private
 from . import measurement
 from .differentiation import guarded
-from .observables import is_energy
 from .results import first, pack_result, unpack_result, with_measurements
 
 # These discard the measurements, so there is no energy to plan for.

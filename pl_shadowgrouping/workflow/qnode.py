@@ -11,11 +11,11 @@ from pennylane.transforms.core import BoundTransform
 from ..backends import transformed
 from ..backends.backend import jax_key_data
 from ..backends.transformed import name_of
+from ..estimation.request import Request
 from ..support import private
 from . import pipeline
 from .device import GroupingDevice
 from .measurement import check_eager
-from .request import Request
 from .seeds import add_seed
 
 _ADD_SEED = qml.transform(add_seed)

@@ -9,12 +9,12 @@ from pennylane.tape import QuantumScript
 
 from ..circuits.energy import Energy
 from ..circuits.gates import postselects
+from ..estimation.combination import Combination, Contribution
 from ..gradients.rules import no_rule
 from ..paulis.operators import is_traced, known_value
 from ..support import private
 from ..support.bits import Array, run_starts
 from ..support.checks import is_integer
-from .combination import Combination, Contribution
 from .differentiation import POSTSELECTION, decompose_trained, slots_of
 from .measurement import EnergyMP, budget_key, budget_keys
 from .results import pack_result

@@ -13,8 +13,8 @@ from pennylane.tape import QuantumScript
 from pennylane_qiskit import qiskit_device
 
 from ...planning.limits import ShotRange
-from ...readout.calibration import Calibration
 from ...readout.circuits import Circuit
+from ...readout.rates import Calibration
 from ...support import private
 from ...support.checks import warn
 from ..general import Item, Provider, Ready, counting, with_equal_shots

@@ -17,10 +17,10 @@ from ..plain import plan_plainly, weighed_terms
 from ..reference.basis_states import low_state
 from ..reference.least_squares import reach_for
 from ..reference.moments import BitsReference, Reference
+from .design import MaskedDesign, best_design
 from .model import SectorModel
 from .prediction import predicted_variances, readout_variance
 from .search import class_cover
-from .tuning import MaskedDesign, best_design
 
 _AUTO_RATIO = 0.45  # circuits, in units of the smallest cover without the symmetry
 _LEAST_RATIO = 1.3  # and at least, in units of the classes' cover

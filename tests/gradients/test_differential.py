@@ -6,7 +6,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 
-from .random_circuits import EVERY, Z, random_circuit, random_hermitian, random_words
+from ..random_circuits import EVERY, Z, random_circuit, random_hermitian, random_words
 from .test_shifts import seeds
 
 SHOTS = 40_000

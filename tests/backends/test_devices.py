@@ -6,7 +6,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 
-from .helpers import PARAMS, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode, trainable
+from ..helpers import PARAMS, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode, trainable
 
 PLUGINS = {
     "qiskit.aer": {"seed_simulator": 1},

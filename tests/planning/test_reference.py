@@ -8,7 +8,7 @@ import pl_shadowgrouping as sg
 from benchmarks.hamiltonians import model
 from benchmarks.measuring import haar_state, state_qnode
 
-from .helpers import X, Z, exact_moments, operator, random_terms
+from ..helpers import X, Z, exact_moments, operator, random_terms
 
 BUILT = operator(random_terms(30, 3))
 

@@ -12,8 +12,8 @@ import pl_shadowgrouping as sg
 from benchmarks import circuits
 from benchmarks.coverage import hydrogen
 
-from .helpers import PARAMS, X, Y, Z, assert_close, exact, qnode, trainable
-from .stand_ins import braket_device, ionq_service, sampler_jobs
+from ..helpers import PARAMS, X, Y, Z, assert_close, exact, qnode, trainable
+from ..stand_ins import braket_device, ionq_service, sampler_jobs
 
 pytestmark = [
     pytest.mark.plugins,

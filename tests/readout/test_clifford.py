@@ -12,7 +12,7 @@ from pl_shadowgrouping.readout.circuits import readout_gates
 from pl_shadowgrouping.readout.settings import Setting
 from pl_shadowgrouping.support.bits import unpack
 
-from .helpers import X, Y, Z
+from ..helpers import X, Y, Z
 
 STIM_NAMES = {"Hadamard": "H", "S": "S", "PauliZ": "Z", "CNOT": "CX"}
 

@@ -11,9 +11,9 @@ import pytest
 import pl_shadowgrouping as sg
 from benchmarks.measuring import haar_state
 
-from .helpers import X, Z, operator, random_terms
+from ..helpers import X, Z, operator, random_terms
 
-FIXTURE = Path(__file__).parent / "data" / "plan_v1.json"
+FIXTURE = Path(__file__).parents[1] / "data" / "plan_v1.json"
 BUILT = qml.map_wires(operator(random_terms(30, 4)), {0: "é", 1: 7, 2: ("a", 1), 3: "7"})
 
 

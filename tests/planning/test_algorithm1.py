@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import pl_shadowgrouping as sg
 
-from .helpers import commute, fits, hits, operator, pauli_sums, random_terms
+from ..helpers import commute, fits, hits, operator, pauli_sums, random_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")
 

@@ -10,7 +10,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 
-from .helpers import PARAMS, SHOTS, SIGMA, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode
+from ..helpers import PARAMS, SHOTS, SIGMA, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode
 
 both_paths = pytest.mark.parametrize("simulate", ["auto", False])
 MATRIX = np.array([[0.5, 0.2 - 0.4j], [0.2 + 0.4j, -0.3]])

@@ -14,7 +14,7 @@ from pennylane.noise import meas_eq, op_eq, partial_wires, wires_in
 import pl_shadowgrouping as sg
 from benchmarks.coverage import hydrogen
 
-from .helpers import (
+from ..helpers import (
     PARAMS,
     SHOTS,
     SIGMA,
@@ -28,7 +28,7 @@ from .helpers import (
     qnode,
     trainable,
 )
-from .random_circuits import random_hermitian
+from ..random_circuits import random_hermitian
 
 
 def over_rotation(op, **_):

@@ -19,7 +19,7 @@ from benchmarks.symmetry import options_for, state_of
 from pl_shadowgrouping.circuits.conservation import prove
 from pl_shadowgrouping.support.bits import pack
 
-from .helpers import (
+from ..helpers import (
     PARAMS,
     SHOTS,
     X,
@@ -31,7 +31,7 @@ from .helpers import (
     random_terms,
     trainable,
 )
-from .random_circuits import CONSERVING, EVERY, FINE, MANY, random_circuit
+from ..random_circuits import CONSERVING, EVERY, FINE, MANY, random_circuit
 
 pytestmark = pytest.mark.filterwarnings("error::pl_shadowgrouping.ShadowGroupingWarning")
 NUMBER, SPIN = qml.qchem.particle_number, qml.qchem.spinz
@@ -398,7 +398,7 @@ def test_saving_and_extending(options, tmp_path):
 
 
 def test_the_fixture_of_version_2():
-    plan = sg.Plan.load(Path(__file__).parent / "data" / "plan_v2.json")
+    plan = sg.Plan.load(Path(__file__).parents[1] / "data" / "plan_v2.json")
     # It holds XZXI + YZYI + XXII + YYII + IXZX + 0.5 ZIII − 0.25 IZIZ, for two ones.
     prepare = [qml.BasisState([1, 1, 0, 0], range(4)), qml.SingleExcitation(0.7, [0, 2])]
     result = plan.estimate(qml.device("default.qubit", seed=1).execute(plan.tapes(prepare)))

@@ -11,7 +11,7 @@ from benchmarks.measuring import haar_state, outcome_probabilities
 from pl_shadowgrouping.backends.sampler import sample
 from pl_shadowgrouping.readout.outcomes import Outcomes
 
-from .helpers import PARAMS, X, Z, operator, qnode, random_terms
+from ..helpers import PARAMS, X, Z, operator, qnode, random_terms
 
 SIGNIFICANCE = 1e-4
 

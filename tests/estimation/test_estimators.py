@@ -6,7 +6,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 
-from .helpers import (
+from ..helpers import (
     PARAMS,
     SHOTS,
     X,

@@ -17,7 +17,7 @@ import pl_shadowgrouping as sg
 from pl_shadowgrouping.planning.levels import few_values
 from pl_shadowgrouping.planning.limits import ShotRange
 
-from .helpers import (
+from ..helpers import (
     PARAMS,
     SHOTS,
     X,
@@ -33,9 +33,9 @@ from .helpers import (
     random_terms,
     trainable,
 )
-from .stand_ins import Paid
+from ..stand_ins import Paid
 
-FIXTURE = Path(__file__).parent / "data" / "checkpoint_v1.jsonl"
+FIXTURE = Path(__file__).parents[1] / "data" / "checkpoint_v1.jsonl"
 
 
 def controlled(params):
@@ -397,7 +397,7 @@ for point in range(1000):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks a process for each kill")
 def test_a_kill_at_every_write_loses_one_circuit_at_most(tmp_path):
     output = subprocess.check_output(
-        [sys.executable, "-c", KILLED, tmp_path], cwd=Path(__file__).parents[1], text=True
+        [sys.executable, "-c", KILLED, tmp_path], cwd=Path(__file__).parents[2], text=True
     )
     size = sg.dry_run(qnode(device=Paid(), shots=300), gradient=True)(PARAMS).circuits
     *killed, _, _ = output.split("end")

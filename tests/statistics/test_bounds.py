@@ -13,7 +13,7 @@ import pl_shadowgrouping as sg
 from benchmarks import coverage
 from benchmarks.measuring import draw_counts, haar_state, outcome_probabilities
 
-from .helpers import Z, fits, hits, operator, pauli_sums, random_terms
+from ..helpers import Z, fits, hits, operator, pauli_sums, random_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")
 EVERY_SETTING = ["".join(letters) for letters in itertools.product("XYZ", repeat=3)]

@@ -7,8 +7,8 @@ import pytest
 import pl_shadowgrouping as sg
 from benchmarks import circuits
 
-from .helpers import PARAMS, SHOTS, X, Y, Z, assert_close, exact, hamiltonian, qnode, trainable
-from .random_circuits import (
+from ..helpers import PARAMS, SHOTS, X, Y, Z, assert_close, exact, hamiltonian, qnode, trainable
+from ..random_circuits import (
     CONSERVING,
     EVERY,
     FINE,

@@ -12,7 +12,7 @@ import pl_shadowgrouping as sg
 from benchmarks.hamiltonians import MODELS, model
 from benchmarks.measuring import haar_state
 
-from .helpers import X, Y, Z, exact_moments, hamiltonian, hits, operator, pauli_sums, random_terms
+from ..helpers import X, Y, Z, exact_moments, hamiltonian, hits, operator, pauli_sums, random_terms
 
 TERMS = random_terms(80, 5)
 quiet = pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")

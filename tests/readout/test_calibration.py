@@ -15,7 +15,7 @@ from benchmarks import coverage
 from benchmarks.measuring import draw_counts, known_calibration, outcome_probabilities
 from pl_shadowgrouping.readout.outcomes import Outcomes
 
-from .helpers import (
+from ..helpers import (
     PARAMS,
     SHOTS,
     X,
@@ -29,11 +29,11 @@ from .helpers import (
     random_terms,
     trainable,
 )
-from .stand_ins import Paid
-from .test_symmetry import DECLARATIONS, cation, energy_in, excitations, in_sector
+from ..planning.test_symmetry import DECLARATIONS, cation, energy_in, excitations, in_sector
+from ..stand_ins import Paid
 
 RATES = np.array([[0.02, 0.11], [0.07, 0.01], [0.0, 0.05], [0.04, 0.09]])
-FIXTURE = Path(__file__).parent / "data" / "calibration_v1.json"
+FIXTURE = Path(__file__).parents[1] / "data" / "calibration_v1.json"
 OPTIONS = {
     "plain": {},
     "reference": {"reference": [1, 1, 0, 0]},
