@@ -12,7 +12,7 @@ import pennylane as qml
 from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
 
-from ..circuits.energy import Experiment
+from ..circuits.energy import Experiment, ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..statistics.run import Run
@@ -53,6 +53,7 @@ class Route:
     limits: ShotRange = ShotRange()  # noqa: RUF009 (immutable)
     qubits: tuple[int, ...] | None = None  # of a calibration
     transforms: tuple[Any, ...] = ()  # of the device, for each state
+    extra_gates: ExtraGates = "free"
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 

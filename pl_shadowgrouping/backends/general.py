@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
+from ..circuits.energy import ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..readout.rates import Calibration
@@ -56,6 +57,10 @@ class Provider:
         inner = self.device.target_device if self._legacy else self.device
         flips = getattr(inner, "readout_err", None)
         return f"{self.device.name} ({type(inner).__name__}{f', {flips}' * bool(flips)})"
+
+    @property
+    def extra_gates(self) -> ExtraGates:
+        return "free" if self.is_free else "costly"
 
     @property
     def shot_range(self) -> ShotRange:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,9 @@ from ..planning.planner import Planner
 from ..statistics.linear import LinearEstimator
 from ..support.bits import Array
 from .conservation import conserves
+
+# What a gate that is added to a shifted circuit costs: nothing, its noise, or a new compilation.
+ExtraGates = Literal["free", "costly", "never"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Energy:
     transforms: Sequence[Any] = ()
     sources: Sequence[Any] = ()
     rotations: int = 0  # the last gates, which belong to the measurement
+    extra_gates: ExtraGates = "free"
 
     @property
     def rows(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..backends.backend import Route
 from ..circuits.conservation import TracedStartError, prove
 from ..circuits.energy import Energy, safe_to_shift, without_symmetry
 from ..planning.allocation import round_shots, scale_to
@@ -35,7 +36,7 @@ class Budget:
     separate: bool  # whether each gate is shifted alone
     awaits_gradient: bool  # for sure, before the user sees a value
     warned: set[Hashable]  # shared by all calls of a QNode
-    transforms: Sequence[Any] = ()
+    route: Route
     sources: Sequence[Any] = ()  # see `Energy`
     tag: object = field(default_factory=object)  # the same for an energy and its gradient
 
@@ -57,9 +58,10 @@ class Budget:
                     planner,
                     part.coeffs,
                     share,
-                    self.transforms,
+                    self.route.transforms,
                     sources,
                     len(part.gates),
+                    self.route.extra_gates,
                 )
             )
         return energies

@@ -76,7 +76,9 @@ class Request:
         if options.calibration is not None:
             provider.check(options.calibration)
         qubits = options.calibration.qubits if options.calibration else None
-        route = replace(self.route, limits=options.limits, qubits=qubits)
+        route = replace(
+            self.route, limits=options.limits, qubits=qubits, extra_gates=provider.extra_gates
+        )
         return replace(self, options=options, route=route)
 
     def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, Budget] | None:
@@ -111,7 +113,7 @@ class Request:
             self.separate,
             sure,
             self._warned,
-            self.route.transforms,
+            self.route,
             sources,
         )
         # What is yet to be proved is planned when the circuit runs.
