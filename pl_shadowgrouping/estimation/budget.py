@@ -11,6 +11,7 @@ from ..backends.backend import Route
 from ..circuits.conservation import TracedStartError, prove
 from ..circuits.energy import Energy, safe_to_shift, without_symmetry
 from ..planning.allocation import round_shots, scale_to
+from ..planning.options import UnaskedAuto
 from ..planning.planner import Planner
 from ..support.bits import Array
 from ..support.checks import warn
@@ -114,7 +115,8 @@ def with_proof(
         sector, culprit = prove(operations, wires)
     except TracedStartError:
         return planner
-    if sector is None and "symmetry" not in warned:
+    asked = not isinstance(planner.options.symmetry, UnaskedAuto)
+    if sector is None and asked and "symmetry" not in warned:
         warn(
             f"symmetry='auto' found no conserved number, since {culprit.name} on wires "
             f"{list(culprit.wires)} may change it. The plan uses no symmetry. If the state has one "

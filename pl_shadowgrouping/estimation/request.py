@@ -14,7 +14,7 @@ from ..backends.providers import provider_of
 from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
 from ..planning.limits import ShotRange
-from ..planning.options import Options
+from ..planning.options import Options, UnaskedAuto
 from ..planning.planner import EigenbasisPlanner, Planner, warn_if_biased
 from ..statistics.linear import LinearEstimator
 from ..support.checks import check_choice, warn
@@ -43,6 +43,8 @@ class Request:
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], others: Collection[str] = ()) -> "Request":
+        if given.get("plan") is not None and isinstance(given.get("symmetry"), UnaskedAuto):
+            given = {name: value for name, value in given.items() if name != "symmetry"}
         planning = {name: value for name, value in given.items() if name not in _OWN_OPTIONS}
         plan, simulate = given.get("plan"), given.get("simulate", "auto")
         shifts, checkpoint = given.get("shifts", "auto"), given.get("checkpoint")
@@ -62,8 +64,19 @@ class Request:
             check_limits(plan, options, given)
             names = ("truncate", "confidence", "calibration")
             options = Options(**{name: getattr(plan._options, name) for name in names} | planning)
-        route = Route(bool(simulate), None if checkpoint is None else Path(checkpoint).resolve())
+        if checkpoint is not None:  # options that are merged in later must not move it
+            checkpoint = Path(checkpoint).resolve()
+            given = {**given, "checkpoint": checkpoint}
+        route = Route(bool(simulate), checkpoint)
         return cls(dict(given), options, plan, route, shifts == "separate")
+
+    def with_default_symmetry(self) -> "Request":
+        """Use what the circuit proves, in silence, unless `symmetry` or `plan` was passed."""
+        if "symmetry" in self.given or self.plan is not None:
+            return self
+        unasked = UnaskedAuto("auto")
+        options = replace(self.options, symmetry=unasked)
+        return replace(self, given={**self.given, "symmetry": unasked}, options=options)
 
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{name}: {value!r:.60}" for name, value in self.given.items()) + "}"

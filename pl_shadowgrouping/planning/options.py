@@ -13,6 +13,10 @@ from .algorithm1 import Weight
 from .limits import ShotRange
 
 
+class UnaskedAuto(str):
+    """A ``symmetry="auto"`` that the user did not pass, and so is not warned of if it fails."""
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     """Checked options. docs/api.md describes them."""
