@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +37,13 @@ class Cost:
         circuits: The circuits that run, each repeat counted.
         shots: Their shots, in all.
         jobs: The submissions that hold them.
+        seconds: Their predicted time on the QPU, or None if the provider tells too little.
     """
 
     circuits: int = 0
     shots: int = 0
     jobs: int = 0
+    seconds: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -152,9 +154,11 @@ class Backend:
         counts = [
             (1, item.shots) if isinstance(item, Circuit) else get_num_shots_and_executions(item)
             for job in jobs
-            for item in job
+            for item in (ready.item for ready in job)
         ]
         counts += [(sizes[e], sizes[e] * n) for e in drawn for n in e.estimator.shots.tolist()]
+        times = [bill.seconds if bill.jobs else 0.0, *map(self.provider.seconds, jobs)]
+        bill.seconds = None if drawn or None in times else sum(filter(None, times), 0.0)
         bill.jobs += len(jobs) + bool(drawn)
         bill.circuits += sum(circuits for circuits, _ in counts)
         bill.shots += sum(shots for _, shots in counts)

@@ -1,7 +1,7 @@
 """The general path, which any PennyLane device takes. A provider's file changes what it must."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,6 +37,18 @@ class Ready(NamedTuple):
     finish: Callable[[Any], Any]
 
 
+class Receipt(NamedTuple):
+    """A job that a service has accepted, and that runs on if this process dies."""
+
+    id: str
+    details: Any = None  # what else `collect` needs to read the job, in JSON's types
+    handle: Any = None  # the provider's own object, which a checkpoint cannot hold
+
+
+class JobFailedError(RuntimeError):
+    """A job has ended, or is unknown to the service, so its missing results will never come."""
+
+
 class Provider:
     """How one device is driven. A circuit's result is its counts, or its array of samples."""
 
@@ -57,6 +69,11 @@ class Provider:
         inner = self.device.target_device if self._legacy else self.device
         flips = getattr(inner, "readout_err", None)
         return f"{self.device.name} ({type(inner).__name__}{f', {flips}' * bool(flips)})"
+
+    @property
+    def conditions(self) -> str:
+        """What else decides the errors, such as a noise model or twirling; empty if nothing."""
+        return ""
 
     @property
     def extra_gates(self) -> ExtraGates:
@@ -87,19 +104,23 @@ class Provider:
                 f"device, whose wires are {list(self.device.wires)}. Run sg.calibrate on this one."
             )
 
-    def jobs(self, shots: Sequence[Any], apart: bool = False) -> list[list[int]]:
-        """Group items, given their shots, into submissions. A failure loses at most one of those.
+    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
+        """Group items of one kind into submissions. A failure loses at most one of those.
 
         An unknown device may well run a batch one circuit after another, so it gets them `apart`.
         """
         if self.is_free and not apart:
             width = len(self.device.wires or ()) or 16
-            return in_batches(range(len(shots)), shots, _SAMPLES_AT_ONCE // width)
+            return in_batches(range(len(prepared)), prepared, _SAMPLES_AT_ONCE // width)
         batching = self._legacy and type(self.device.target_device).batch_execute not in (
             qml.devices.LegacyDevice.batch_execute,
             qml.devices.QubitDevice.batch_execute,
         )
-        return with_equal_shots(shots) if batching else [[k] for k in range(len(shots))]
+        return with_equal_shots(prepared) if batching else [[k] for k in range(len(prepared))]
+
+    def seconds(self, job: Sequence[Ready]) -> float | None:
+        """Predict a job's time on the QPU, if the provider tells enough."""
+        return None
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
@@ -119,6 +140,18 @@ class Provider:
                 tape = item.tape(qml.sample if self.is_free and not measures else qml.counts)
                 prepared.append(Ready(item, *ours([tape])))
         return prepared
+
+    def start(self, job: Sequence[Ready], config: Any) -> Receipt | None:
+        """Submit a job without waiting for it, or return None to have `execute` run it."""
+        return None
+
+    def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
+        """Wait for a job, and yield the results at the `wanted` places of what `start` was given.
+
+        The receipt may be another process's, in which case `wanted` was prepared anew. Any error
+        but `JobFailedError` leaves the job to be collected by the next call.
+        """
+        raise JobFailedError(f"{self.name} cannot fetch the job {receipt.id}.")
 
     def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
         """Run one job, and yield each result with its place as soon as it is known."""
@@ -150,25 +183,28 @@ def counting(config: Any) -> Any:
 
 
 def with_equal_shots(
-    shots: Sequence[Any], most_shots: float = 1e30, most_circuits: float = 1e30
+    prepared: Sequence[Ready], most_shots: float = 1e30, most_circuits: float = 1e30
 ) -> list[list[int]]:
     batches = defaultdict(list)
-    for index, count in enumerate(shots):
-        batches[count].append(index)
+    for index, ready in enumerate(prepared):
+        batches[ready.item.shots].append(index)
     return [
         job
         for batch in batches.values()
-        for job in in_batches(batch, shots, most_shots, most_circuits)
+        for job in in_batches(batch, prepared, most_shots, most_circuits)
     ]
 
 
 def in_batches(
-    indices: Sequence[int], shots: Sequence[Any], most_shots: float, most_circuits: float = 1e30
+    indices: Sequence[int],
+    prepared: Sequence[Ready],
+    most_shots: float,
+    most_circuits: float = 1e30,
 ) -> list[list[int]]:
     jobs: list[list[int]] = []
     held = most_shots
     for index in indices:
-        count = qml.measurements.Shots(shots[index]).total_shots or 0
+        count = qml.measurements.Shots(prepared[index].item.shots).total_shots or 0
         if not jobs or held + count > most_shots or len(jobs[-1]) >= most_circuits:
             jobs.append([])
             held = 0

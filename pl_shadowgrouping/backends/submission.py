@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
 from .fingerprints import fingerprint
-from .general import Item, Provider, Ready
+from .general import Item, Provider, Ready, Receipt
 from .journal import Journal
 
 
@@ -24,15 +24,18 @@ class Submission:
     _results: dict[int, Any] = field(default_factory=dict, init=False)
     _ready: dict[int, Ready] = field(default_factory=dict, init=False)
 
-    def foreseen(self) -> list[list[Item]]:
-        """Return the jobs that would run."""
-        kept = self.journal.peek(self._keys) if self.journal else ()
-        jobs = self._jobs([index for index in range(len(self.items)) if index not in kept])
-        return [[self.items[index] for index in job] for job in jobs]
+    def foreseen(self) -> list[list[Ready]]:
+        """Return the jobs that would run, and refuse what the real call would."""
+        self._results = dict.fromkeys(self.journal.peek(self._keys) if self.journal else ())
+        self._check()
+        return [[self._ready[index] for index in job] for job in self._jobs(list(self._ready))]
 
     def prepare(self) -> None:
         """Take what the journal has, and let the device check the rest."""
         self._results = self.journal.claim(self._keys) if self.journal else {}
+        self._check()
+
+    def _check(self) -> None:
         missing = {k: item for k, item in enumerate(self.items) if k not in self._results}
         if missing:
             prepared = self.provider.prepare(list(missing.values()), self.config, self.qubits)
@@ -42,14 +45,23 @@ class Submission:
         if self._ready:
             total, done = len(self.items), len(self._results)
             with progress_bar("Circuits", total=total, initial=done, unit="circuit") as bar:
-                for job in self._jobs(list(self._ready)):
-                    self._run_job(job)
+                jobs = self._jobs(list(self._ready))
+                receipts = [
+                    self.provider.start([self._ready[k] for k in job], self.config) for job in jobs
+                ]
+                for job, receipt in zip(jobs, receipts, strict=True):
+                    self._run_job(job, receipt)
                     bar.update(len(job))
         return [self._results[index] for index in range(len(self.items))]
 
-    def _run_job(self, job: list[int]) -> None:
+    def _run_job(self, job: list[int], receipt: Receipt | None) -> None:
+        prepared = [self._ready[k] for k in job]
         try:
-            for place, result in self.provider.execute([self._ready[k] for k in job], self.config):
+            for place, result in (
+                self.provider.collect(receipt, dict(enumerate(prepared)))
+                if receipt
+                else self.provider.execute(prepared, self.config)
+            ):
                 self._results[job[place]] = result
         finally:
             if self.journal:
@@ -61,7 +73,7 @@ class Submission:
         jobs = []
         for kind in (Circuit, QuantumScript):
             own = [index for index in missing if isinstance(self.items[index], kind)]
-            grouped = self.provider.jobs([self.items[k].shots for k in own], bool(self.journal))
+            grouped = self.provider.jobs([self._ready[k] for k in own], bool(self.journal))
             if kind is QuantumScript and self.provider.repeats_freely:
                 grouped = [[place] for place in range(len(own))]  # the plugin sends these itself
             jobs += [[own[place] for place in job] for job in grouped]

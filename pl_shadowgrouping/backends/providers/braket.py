@@ -43,12 +43,12 @@ class Braket(Provider):
         least, most = self._aws.properties.service.shotsRange
         return ShotRange(max(least, 1), min(most, MAX_SHOTS))
 
-    def jobs(self, shots: Sequence[Any], apart: bool = False) -> list[list[int]]:
+    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
         if self._sets:
             return with_equal_shots(
-                shots, self._sets.maximumTotalShots, self._sets.maximumExecutables
+                prepared, self._sets.maximumTotalShots, self._sets.maximumExecutables
             )
-        return with_equal_shots(shots) if self.shares_jobs else super().jobs(shots)
+        return with_equal_shots(prepared) if self.shares_jobs else super().jobs(prepared)
 
     def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
         from braket.aws import AwsQuantumTaskBatch
