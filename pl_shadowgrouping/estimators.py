@@ -9,16 +9,17 @@ import numpy as np
 import pennylane as qml
 
 from .backends.backend import Backend, Cost
-from .estimation.combination import Combination, measure
+from .estimation.combination import Combination
+from .estimation.goals import Goal
 from .estimation.request import Request
-from .estimation.rounds import measure_in_rounds
-from .statistics.empirical_bounds import fixed_bound
+from .estimation.rounds import measure_in_rounds, measure_once
 from .statistics.estimate import Estimate
-from .support.checks import check_count, check_precision
+from .support.checks import check_count, warn
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.tracing import as_vector, flatten, gradient_of, value_of
 
 DEFAULT_MAX_SHOTS = 10**8
+_ROUNDS_OPTIONS = ("precision", "std_error", "max_shots")
 _OPEN_BUDGET = 10**9  # stands in for the shots of a QNode until the rounds choose them
 
 
@@ -26,7 +27,7 @@ class Estimator:
     """Call it with the QNode's arguments to get an `Estimate`.
 
     Attributes:
-        partial_estimate: With `precision`, the estimate after the last round that finished.
+        partial_estimate: With `precision` or `std_error`, the estimate after the last full round.
     """
 
     def __init__(
@@ -39,27 +40,27 @@ class Estimator:
                 "QNode without it, to estimate or to estimate_gradient."
             )
         options = dict(options)
-        precision, max_shots = options.pop("precision"), options.pop("max_shots")
-        request = merged_request(qnode, options, ("precision", "max_shots"))
-        if precision is None and max_shots is not None:
+        precision, std_error, max_shots = map(options.pop, _ROUNDS_OPTIONS)
+        request = merged_request(qnode, options, _ROUNDS_OPTIONS)
+        self._goal = goal = Goal.parse(precision, std_error)
+        if goal is None and max_shots is not None:
             raise ValueError(
-                f"max_shots={max_shots!r} limits the rounds of precision=, which is not given. "
-                "For a fixed budget, use qml.set_shots."
+                f"max_shots={max_shots!r} limits the rounds of precision= or std_error=, and "
+                "neither is given. For a fixed budget, use qml.set_shots."
             )
-        if precision is not None and request.plan is not None:
+        if goal is not None and request.plan is not None:
             raise ValueError(
-                f"precision={precision!r} plans each round anew, so it cannot use plan=. Pass "
-                "plan=None, or make the plan with make_plan(H, precision=...)."
+                f"{goal} plans each round anew, so it cannot use plan=. Pass plan=None, or make "
+                "the plan with make_plan(H, precision=...)."
             )
-        self._precision = None if precision is None else check_precision(precision)
         self._max_shots = check_count(
             "max_shots", DEFAULT_MAX_SHOTS if max_shots is None else max_shots
         )
-        self._request, self._combine = replace(request, open_budget=precision is not None), combine
+        self._request, self._combine = replace(request, open_budget=goal is not None), combine
         # The estimators take their own gradients, whatever the QNode's method.
         self._qnode = qnode.update_shots(qnode.shots)
         self._qnode.diff_method = "parameter-shift"
-        if precision is not None:
+        if goal is not None:
             least = request.options.shot_unit * request.options.least_units
             self._qnode = self._qnode.update_shots(_OPEN_BUDGET // least * least)
         self.partial_estimate: Estimate | None = None
@@ -73,13 +74,10 @@ class Estimator:
     def __call__(self, *args: Any, **kwargs: Any) -> Estimate:
         backend, combination = self._prepare(self._request, args, kwargs)
         options = self._request.on(real_device(self._qnode)).options
-        if self._precision is None:
-            with backend.serving():
-                runs, outputs = measure(backend, *combination.plan())
-                bounds = [fixed_bound(output, 1 - options.confidence) for output in outputs]
-                return combination.summarise(outputs, bounds, runs, options.confidence)
+        if self._goal is None:
+            return measure_once(backend, combination, options)
         self.partial_estimate = None
-        rounds = measure_in_rounds(backend, combination, options, self._precision, self._max_shots)
+        rounds = measure_in_rounds(backend, combination, options, self._goal, self._max_shots)
         try:
             with backend.serving():
                 for latest in rounds:
@@ -92,7 +90,25 @@ class Estimator:
                     "partial_estimate of this exception and of the estimator."
                 )
             raise
+        _warn_if_short(latest, self._goal, self._max_shots, options.calibration is not None)
         return latest
+
+
+def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: bool) -> None:
+    bound, error = (np.max(flatten(field)[0]) for field in (result.error_bound, result.std_error))
+    if bound > goal.precision:
+        warn(
+            f"max_shots={max_shots:_} ended the measurement at an error bound of {bound:.3g}, "
+            f"short of precision={goal.precision:g}. The estimate is valid; raise max_shots to go "
+            "further."
+        )
+    elif error > goal.std_error:
+        remedy = ", or the shots of calibration=, whose own noise is part of it" * calibrated
+        warn(
+            f"The measurement ended after {result.shots:_} shots at a standard error of "
+            f"{error:.3g}, short of std_error={goal.std_error:g}. The estimate is valid; to go "
+            f"further, raise max_shots={max_shots:_}{remedy}."
+        )
 
 
 def _check_qnode(qnode: Any) -> None:
@@ -103,6 +119,7 @@ def _check_qnode(qnode: Any) -> None:
 def estimate(
     qnode: qml.QNode,
     *,
+    std_error: float | None = None,
     precision: float | None = None,
     max_shots: int | None = None,
     **options: Any,
@@ -111,8 +128,9 @@ def estimate(
 
     Args:
         qnode: A plain QNode, or one under `shadow_grouping`, whose options are then the defaults.
-        precision: Ignore the QNode's shots, and measure in rounds until ``error_bound`` is at most
+        std_error: Ignore the QNode's shots, and measure in rounds until ``std_error`` is at most
             this. If a round fails, the exception's ``partial_estimate`` holds the earlier ones.
+        precision: The same for the proven ``error_bound``. With both, both are met.
         max_shots: The most shots that all rounds may take together; 10**8 by default.
         **options: As for `shadow_grouping`, `confidence` among them.
 
@@ -124,13 +142,15 @@ def estimate(
     >>> abs(result.value - float(energy(0.8))) <= result.error_bound <= 0.01
     True
     """
-    return Estimator(qnode, value_of, {"precision": precision, "max_shots": max_shots, **options})
+    options |= {"precision": precision, "std_error": std_error, "max_shots": max_shots}
+    return Estimator(qnode, value_of, options)
 
 
 def estimate_gradient(
     qnode: qml.QNode,
     *,
     argnums: int | Sequence[int] | None = None,
+    std_error: float | None = None,
     precision: float | None = None,
     max_shots: int | None = None,
     **options: Any,
@@ -144,7 +164,8 @@ def estimate_gradient(
         qnode: A plain or transformed QNode that returns one expectation value.
         argnums: The arguments to differentiate; by default those with ``requires_grad``, or else
             the first. Several give tuples.
-        precision: As for `estimate`, for every component. One that is done gets no more shots.
+        std_error: As for `estimate`, for every component. One that is done gets no more shots.
+        precision: Likewise.
         max_shots: As for `estimate`.
         **options: As for `shadow_grouping`.
 
@@ -158,7 +179,7 @@ def estimate_gradient(
     >>> result.value.round(1), result.shots
     (array([ 1. , -0.5]), 20000)
     """
-    options = {"precision": precision, "max_shots": max_shots, **options}
+    options |= {"precision": precision, "std_error": std_error, "max_shots": max_shots}
     return Estimator(qnode, partial(gradient_of, argnums=argnums), options)
 
 
@@ -175,7 +196,7 @@ def dry_run(
 
     Args:
         qnode: A QNode under `shadow_grouping`, or one to be taken as if it were, or a function from
-            `estimate` or `estimate_gradient` without `precision`.
+            `estimate` or `estimate_gradient` without `precision` and `std_error`.
         gradient: Whether to count a call of ``qml.grad`` or its like, which runs the energy too.
         argnums: The arguments to differentiate, as for `estimate_gradient`.
         **options: As for `shadow_grouping`.
@@ -192,10 +213,11 @@ def dry_run(
     if gradient not in (True, False):
         raise ValueError(f"gradient={gradient!r:.60} is unknown. Pass True or False.")
     if isinstance(qnode, Estimator):
-        if gradient or argnums is not None or options or qnode._precision is not None:
+        if gradient or argnums is not None or options or qnode._goal is not None:
             raise ValueError(
-                "dry_run takes an estimator as it is, and without precision=, whose rounds depend "
-                "on the outcomes; max_shots limits those. Pass the options to the estimator."
+                "dry_run takes an estimator as it is, and without precision= or std_error=, whose "
+                "rounds depend on the outcomes; max_shots limits those. Pass the options to the "
+                "estimator."
             )
         return partial(_estimator_cost, qnode)
     _check_qnode(qnode)

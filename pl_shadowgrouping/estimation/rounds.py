@@ -1,8 +1,4 @@
-"""Measuring in growing rounds until the error bound meets a precision.
-
-Each round stakes θ on its estimate, chosen before its shots. With a variance of v for each shot,
-θ = εN/v certifies ε after 2v·ln(2/δ)/ε² shots in all, as if that had been known at the start.
-"""
+"""Measuring once, or in growing rounds until the errors meet a goal."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,77 +10,78 @@ from ..backends.backend import Backend
 from ..circuits.energy import Energy
 from ..planning import algorithm1
 from ..planning.options import Options
-from ..statistics.calibration_error import Weighted, check_calibration, split_delta
-from ..statistics.empirical_bounds import WeightedRuns, anytime_bound, pooled, shortfall
-from ..statistics.estimate import Estimate, shot_variance
-from ..statistics.run import MAX_STAKE, Run
-from ..support.checks import warn
+from ..statistics.calibration_error import Weighted
+from ..statistics.empirical_bounds import fixed_bound, pooled
+from ..statistics.estimate import Estimate
+from ..statistics.run import Run
 from ..support.runtime import progress_bar
 from .combination import Combination, Split, estimators_of, measure, total_shots
+from .goals import Goal, Progress
 
 _FIRST_ROUND = 500  # shots, at least
 _FIRST_SHOTS_PER_CIRCUIT = 8
 _GROWTH = 8
 _MARGIN = 1.05
+_HINT_MARGIN = 1.15
+_LEAP = 12  # times the shots so far: as far as their variance is trusted
+_SURPLUS = 0.1  # of all shots, which a round may spend on outputs that need fewer
 
 
-class _Output:
-    """The rounds of one output, and the stakes and shots that they suggest for the next."""
+def measure_once(
+    backend: Backend, combination: Combination, options: Options, shots: int | None = None
+) -> Estimate:
+    """Measure in one round, with the energies' own budgets or with `shots` for each."""
+    if shots is not None:
+        combination = _at(combination, shots)
+    with backend.serving():
+        runs, outputs = measure(backend, *combination.plan())
+        bounds = [fixed_bound(output, 1 - options.confidence) for output in outputs]
+        return combination.summarise(outputs, bounds, runs, options.confidence)
 
-    def __init__(self, precision: float, delta: float) -> None:
-        self._precision, self._delta = precision, delta
-        self.rounds: list[tuple[float, WeightedRuns]] = []
-        self.bound = math.inf
-        self._variance: float | None = None  # of one shot
-        self._width = 0.0  # of the widest shot, times the shots
-        self._target = precision  # less what a calibration adds to the bound
 
-    def stake(self, parts: Weighted, shots: int) -> float:
-        if self._variance is None:
-            self._variance = shots * sum(w**2 * estimator.mixed_variance for w, estimator in parts)
-            check_calibration(parts, self._delta, self._precision, adaptive=True)
-        floor = split_delta(parts, self._delta, adaptive=True)[1]
-        self._target = max(self._precision - floor, self._precision / 100)
-        widths = [abs(w) * estimator.widths.max(initial=0) for w, estimator in parts]
-        self._width = shots * max(widths, default=0)
-        return shots * self._rate()
+def measure_to_std_error(
+    backend: Backend,
+    combination: Combination,
+    options: Options,
+    std_error: float,
+    max_shots: int,
+    variance: float | None = None,
+) -> Estimate:
+    """Measure until the standard error is met or the shots are spent, and warn of neither.
 
-    def _rate(self) -> float:
-        caution = max((self._variance or 0) / self._target, self._width / (0.9 * MAX_STAKE))
-        return 1 / (caution or self._target)
-
-    def record(self, stake: float, runs: WeightedRuns, shots: int) -> None:
-        self.rounds.append((stake, runs))
-        self._variance = shots * shot_variance(runs)
-        self.bound = anytime_bound(self.rounds, self._delta)
-
-    def shots_needed(self) -> float:
-        if self.bound <= self._precision:
-            return 0
-        rate = self._rate()
-        gain = rate * (self._target - rate * (self._variance or 0) / 2)
-        return shortfall(self.rounds, self._delta, self._target) / gain
+    A good guess at the `variance` of one shot makes one round enough.
+    """
+    goal = Goal(std_error=std_error)
+    with backend.serving():
+        *_, last = measure_in_rounds(backend, combination, options, goal, max_shots, variance)
+    return last
 
 
 def measure_in_rounds(
-    backend: Backend, combination: Combination, options: Options, precision: float, max_shots: int
+    backend: Backend,
+    combination: Combination,
+    options: Options,
+    goal: Goal,
+    max_shots: int,
+    variance: float | None = None,
 ) -> Iterator[Estimate]:
     """Yield the estimate after each round. Every one's bound is valid, wherever one stops."""
-    outputs = [_Output(precision, 1 - options.confidence) for _ in combination.constants]
+    outputs = [Progress(goal, 1 - options.confidence) for _ in combination.constants]
     unit, least, first, largest = _round_limits(combination, options)
     runs: list[Run] = []
     opening = _at(combination, first)  # whose plans are cached, whatever later rounds learn
     # `spent` counts the shots of one energy, and `left` those of all.
-    spent, left, wanted = 0, max_shots, float(first)
-    with progress_bar("Certifying", unit="shot", unit_scale=True) as bar:
+    spent, left = 0, max_shots
+    wanted = max(first, _HINT_MARGIN * (variance or 0) / goal.std_error**2)
+    with progress_bar("Measuring", unit="shot", unit_scale=True) as bar:
         while True:
-            active = np.array([output.bound > precision for output in outputs])
+            active = np.array([not output.is_done for output in outputs])
             energies = max(1, total_shots(opening.plan(active)[0]) // first)
             room = left // energies // unit * unit
             if not spent:
-                _check_start(combination, options, precision, (room, energies * unit, max_shots))
+                _check_start(combination, options, goal, (room, energies * unit, max_shots))
             elif room < least:
-                break
+                return
             # Leave no remainder that is too small to cover the terms.
             wanted = wanted if not spent or room - wanted >= first else room
             shots = min(math.ceil(wanted / unit) * unit, largest, room)
@@ -104,22 +101,21 @@ def measure_in_rounds(
             bounds, averages = [o.bound for o in outputs], [pooled(o.rounds) for o in outputs]
             estimate = combination.summarise(averages, bounds, runs, options.confidence)
             yield estimate
-            if max(bounds) <= precision:
+            needs = [output.shots_needed() for output in outputs if not output.is_done]
+            if not needs:
                 return
-            wanted = _next_round(
-                [_MARGIN * output.shots_needed() for output in outputs], spent, first
-            )
+            if goal.certifies:
+                wanted, replan = _next_to_certify(needs, spent), True
+            else:
+                wanted, replan = _next_to_std_error(needs, spent, combination.is_one_state)
+            wanted = max(wanted, first)
             bar.total = min(max_shots, max_shots - left + energies * math.ceil(wanted))
             bar.update(total_shots(experiments))
             # A user's reference serves until the outcomes are plenty. Masked or corrected ones say
             # little of the words that a plain plan would measure.
-            plenty = options.reference is None or spent > _GROWTH**2 * first
-            if combination.is_one_state and plenty and ran[0].estimator.incidence.is_parity:
+            replan &= options.reference is None or spent > _GROWTH**2 * first
+            if replan and combination.is_one_state and ran[0].estimator.incidence.is_parity:
                 combination = _with_reference(combination, estimate)
-    warn(
-        f"max_shots={max_shots:_} ended the measurement at an error bound of {max(bounds):.3g}, "
-        f"short of precision={precision:g}. The estimate is valid; raise max_shots to go further."
-    )
 
 
 def _at(combination: Combination, shots: int) -> Combination:
@@ -137,22 +133,36 @@ def _with_reference(combination: Combination, estimate: Estimate) -> Combination
     return combination.with_energies(informed)
 
 
-def _next_round(needs: Sequence[float], spent: int, least: int) -> float:
+def _next_to_certify(needs: Sequence[float], spent: int) -> float:
     """Go as far as the outputs that are nearest to the goal need, but at least double the shots."""
-    needed = min(max(needs), max(spent, min(need for need in needs if need or not any(needs))))
+    needed = min(_MARGIN * max(needs), max(spent, _MARGIN * min(needs)))
     # Far from the goal, stop short: a better reference may yet lower the variance.
     cautious = max(needed / 2, min(needed, spent))
-    return max(min(cautious, _GROWTH * spent), spent / 10, least)
+    return max(min(cautious, _GROWTH * spent), spent / 10)
+
+
+def _next_to_std_error(needs: Sequence[float], spent: int, shared: bool) -> tuple[float, bool]:
+    """Return the next round's shots, and whether it is early enough to change the plan.
+
+    Unless all outputs have `shared` shots, a round stops where those with the least need would get
+    too many.
+    """
+    sizes = np.sort(needs)
+    surplus = np.arange(1, len(sizes) + 1) * sizes - np.cumsum(sizes)
+    needed = sizes[shared | (surplus <= _SURPLUS * (spent + sizes).sum())][-1]
+    if needed <= _LEAP * spent:
+        return _MARGIN * (spent + needed) - spent, False
+    return min(needed / _GROWTH, _GROWTH**2 * spent), True
 
 
 def _check_start(
-    combination: Combination, options: Options, precision: float, budget: tuple[int, int, int]
+    combination: Combination, options: Options, goal: Goal, budget: tuple[int, int, int]
 ) -> None:
     """Refuse to spend the whole budget on a precision that the circuits left out rule out."""
-    room, least, max_shots = budget
+    (room, least, max_shots), precision = budget, goal.precision
     if not room:
         raise ValueError(f"max_shots={max_shots} is too few: pass at least {least}.")
-    if not (options.truncate and isinstance(options.max_circuits, int)):
+    if not (goal.certifies and options.truncate and isinstance(options.max_circuits, int)):
         return
     outputs = _parts(_at(combination, room).plan()[1])
     bias = max(sum(abs(w) * estimator.bias for w, estimator in parts) for parts in outputs)

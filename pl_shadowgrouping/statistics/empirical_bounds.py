@@ -23,6 +23,7 @@ _TUNED_RATIO = math.sqrt(2)
 _GRID_SIZE = 24
 _TUNED_SHARE = 0.9  # of δ, for the stakes that aim at the precision
 _MULTIPLIERS = (0.25, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_UNTUNED = 2.5 ** np.arange(-11, 3)
 
 
 def fixed_bound(runs: WeightedRuns, delta: float) -> float:
@@ -45,17 +46,21 @@ def pooled(rounds: Rounds) -> WeightedRuns:
     return [(w * theta / total, run) for theta, runs in rounds for w, run in runs]
 
 
-def anytime_bound(rounds: Rounds, delta: float) -> float:
+def anytime_bound(rounds: Rounds, delta: float, tuned: bool = True) -> float:
     """Bound the error of the `pooled` estimate, after all rounds at once and so under any stopping.
 
-    Each round's stake θ, and its estimators, may depend on earlier rounds.
+    Each round's stake θ, and its estimators, may depend on earlier rounds. Stakes that are not
+    `tuned` to a precision are about as high as a shot allows, and fractions of them are tried.
     """
     total, runs = sum(theta for theta, _ in rounds), pooled(rounds)
     delta, bias = _split(runs, delta, adaptive=True)
+    certain = sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
+    if not tuned:
+        share = delta / len(_UNTUNED)
+        return min(*(_deviation(runs, total * part, share) for part in _UNTUNED), certain) + bias
     # Other multiples of the stakes serve a measurement that ends far from its target.
     spare = delta * (1 - _TUNED_SHARE) / len(_MULTIPLIERS)
     bounds = [_deviation(runs, total * multiplier, spare) for multiplier in _MULTIPLIERS]
-    certain = sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
     return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, certain) + bias
 
 

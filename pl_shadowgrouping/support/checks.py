@@ -46,11 +46,11 @@ def check_confidence(confidence: Any) -> float:
     return float(confidence)
 
 
-def check_precision(precision: Any) -> float:
+def check_precision(precision: Any, name: str = "precision") -> float:
     is_number = isinstance(precision, Real) and not isinstance(precision, bool)
     if not is_number or not 0 < float(precision) < math.inf:
         raise ValueError(
-            f"precision={precision!r} is not a positive number. "
+            f"{name}={precision!r} is not a positive number. "
             "Pass the largest error to accept, in the Hamiltonian's units, such as 1.6e-3."
         )
     return float(precision)
