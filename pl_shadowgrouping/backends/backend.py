@@ -56,6 +56,7 @@ class Route:
     qubits: tuple[int, ...] | None = None  # of a calibration
     transforms: tuple[Any, ...] = ()  # of the device, for each state
     extra_gates: ExtraGates = "free"
+    mitigates: bool = False  # whether a twin of each circuit measures the gates' noise
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 
@@ -63,7 +64,7 @@ class Backend:
     def __init__(self, device: Any, config: Any, route: Route, key: Any = None) -> None:
         """`key` is the value of a JAX key that was being traced when it seeded the device."""
         self.provider: Provider = provider_of(device)
-        self._config, self._route = config, route
+        self._config, self.route = config, route
         if (key := jax_key_data(device) if key is None else key) is not None:
             # Such a device starts from its key at every execution, and would call JAX within JAX.
             self.provider.device = private.with_stream(self.provider.device, np.asarray(key))
@@ -96,7 +97,7 @@ class Backend:
         keep: bool,
     ) -> tuple[list[Any], list[Any]]:
         """Check everything before anything runs."""
-        device, route, config = self.provider.device, self._route, counting(self._config)
+        device, route, config = self.provider.device, self.route, counting(self._config)
         finish: Any = tuple
         if route.transforms:
             experiments = list(map(transformed.applied, experiments))
@@ -148,7 +149,7 @@ class Backend:
         self, experiments: Sequence[Experiment], drawn: Mapping[Experiment, Any], rest: Submission
     ) -> list[Any]:
         """Add up what would run, and return zeros."""
-        bill, jobs = self._route.bill, rest.foreseen()
+        bill, jobs = self.route.bill, rest.foreseen()
         assert bill is not None
         sizes = {e: QuantumScript(e.operations).batch_size or 1 for e in experiments}
         counts = [
