@@ -12,6 +12,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
 
 from ..support.bits import Array
+from ..support.versions import explaining_new_jax
 from .operators import pauli_parts, sorted_wires
 from .table import LETTERS, PauliTable, pack_codes
 
@@ -82,6 +83,7 @@ def _tabulate(
     return PauliSums(wires, x, z, coeffs[:, used], coeffs[:, [0]].toarray()[:, 0])
 
 
+@explaining_new_jax()
 def hamiltonian_table(hamiltonian: Any) -> PauliTable:
     """Return the table of a single operator with known coefficients."""
     if not isinstance(hamiltonian, qml.operation.Operator | PauliSentence | PauliWord):

@@ -13,6 +13,7 @@ from ..backends.backend import jax_key_data
 from ..backends.transformed import name_of
 from ..estimation.request import Request
 from ..support import private
+from ..support.versions import explaining_new_jax
 from . import pipeline
 from .device import GroupingDevice
 from .measurement import check_eager
@@ -33,6 +34,7 @@ class GroupedQNode(qml.QNode):
         # PennyLane rebuilds the QNode from its first arguments, which hold the real device.
         return _wrap(super().update(**kwargs), self.device.route)
 
+    @explaining_new_jax()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         node = for_call(self, request_of(self), has_shots=bool(self.shots) or "shots" in kwargs)
         traced = (*args, private.jax_key(real_device(self)))

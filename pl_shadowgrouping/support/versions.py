@@ -1,0 +1,47 @@
+"""All that differs between the versions of PennyLane, and the JAX that none of them can use."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+
+_FIRST_UNUSABLE_JAX = (0, 11)
+
+
+def parameter_frequencies(operation: Operator) -> list[tuple[float, ...]]:
+    """Return each parameter's frequencies. They are an attribute in 0.45, and then a function."""
+    if hasattr(qml.gradients, "parameter_frequencies"):
+        return qml.gradients.parameter_frequencies(operation)
+    return operation.parameter_frequencies
+
+
+def hyperparameters(operation: Operator) -> dict[str, Any]:
+    """Return a gate's settings. After 0.45, some controlled gates leave their controls out."""
+    settings = dict(operation.hyperparameters)
+    if isinstance(operation, qml.ops.Controlled) and "control_values" not in settings:
+        settings["control_wires"] = operation.control_wires
+        settings["control_values"] = [bool(value) for value in operation.control_values]
+        settings["work_wires"] = operation.work_wires
+    return settings
+
+
+@contextmanager
+def explaining_new_jax() -> Iterator[None]:
+    """Name the cause when PennyLane, on meeting a JAX value, misses a function of JAX.
+
+    PennyLane imports JAX wherever it is installed, so its version alone is no reason to refuse.
+    """
+    try:
+        yield
+    except (AttributeError, ImportError) as error:
+        jax = sys.modules.get("jax")
+        if jax is None or jax.__version_info__ < _FIRST_UNUSABLE_JAX or "'jax." not in str(error):
+            raise
+        raise ImportError(
+            f"JAX {jax.__version__} is too new for PennyLane {qml.__version__}, which calls "
+            "functions that JAX 0.11 removed. Run pip install 'jax<0.11', or use NumPy arrays "
+            "and qml.grad."
+        ) from None
