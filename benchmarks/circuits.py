@@ -30,16 +30,24 @@ class Ansatz:
         return qml.QNode(energy, device, shots=shots)
 
 
+def cut_hamiltonian(graph):
+    """Minus the number of edges that are cut: the sum of (Z Z - 1) / 2 over the edges."""
+    pairs = [qml.Z(a) @ qml.Z(b) for a, b in graph.edges]
+    constants = [qml.I(a) @ qml.I(b) for a, b in graph.edges]
+    return qml.Hamiltonian([0.5] * len(pairs) + [-0.5] * len(pairs), pairs + constants)
+
+
 @cache
 def maxcut(nodes, depth, seed=1):
-    cost, mixer = qml.qaoa.maxcut(nx.random_regular_graph(3, nodes, seed=seed))
+    graph = nx.random_regular_graph(3, nodes, seed=seed)
+    cost, mixer = cut_hamiltonian(graph), qml.Hamiltonian([1] * nodes, list(map(qml.X, graph)))
 
     def prepare(params):
         for wire in range(nodes):
             qml.Hadamard(wire)
         for gamma, beta in params:
-            qml.qaoa.cost_layer(gamma, cost)
-            qml.qaoa.mixer_layer(beta, mixer)
+            qml.ApproxTimeEvolution(cost, gamma, 1)
+            qml.ApproxTimeEvolution(mixer, beta, 1)
 
     return Ansatz(cost, prepare, np.array([[0.4, -0.3], [0.7, -0.2]])[:depth], nodes)
 

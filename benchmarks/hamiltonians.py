@@ -16,6 +16,8 @@ from scipy.sparse.linalg import eigsh
 
 from pl_shadowgrouping.paulis.sums import hamiltonian_table
 
+from .circuits import cut_hamiltonian
+
 FOLDERS = {
     "H2": "H2_6-31G_8qubits",
     "LiH": "LiH_STO3g_12qubits",
@@ -194,7 +196,7 @@ MODELS = {
     "XXZ in a field": _xxz,
     "Ising": lambda: qml.spin.transverse_ising("chain", [10], coupling=1.0, h=0.7),
     "Hubbard": lambda: qml.spin.fermi_hubbard("rectangle", [2, 3], hopping=1.0, coulomb=4.0),
-    "MaxCut": lambda: qml.qaoa.maxcut(nx.random_regular_graph(3, 12, seed=1))[0],
+    "MaxCut": lambda: cut_hamiltonian(nx.random_regular_graph(3, 12, seed=1)),
 }
 
 

@@ -24,8 +24,9 @@ def solve(name, cost, phase, wires, steps):
         for wire in wires:
             qml.Hadamard(wire)
         for gamma, beta in params:
-            qml.qaoa.cost_layer(gamma, phase)
-            qml.qaoa.mixer_layer(beta, qml.qaoa.x_mixer(wires))
+            qml.ApproxTimeEvolution(phase, gamma, 1)
+            for wire in wires:
+                qml.RX(2 * beta, wire)
         return qml.expval(cost)
 
     plain = qml.set_shots(exact, SHOTS)
@@ -56,7 +57,8 @@ def main(arguments=None):
     parser.add_argument("--steps", type=int, default=15)
     given = parser.parse_args(arguments)
     graph, wires = nx.random_regular_graph(3, given.nodes, seed=2), range(given.nodes)
-    classical, _ = qml.qaoa.maxcut(graph)
+    cuts = [qml.Z(a) @ qml.Z(b) for a, b in graph.edges]
+    classical = qml.Hamiltonian([0.5] * len(cuts) + [-len(cuts) / 2], [*cuts, qml.I(0)])
     # Quantum MaxCut rewards a singlet on each edge. Its terms do not commute.
     pairs = [pauli(a) @ pauli(b) for a, b in graph.edges for pauli in (qml.X, qml.Y, qml.Z)]
     quantum = qml.Hamiltonian([0.25] * len(pairs) + [-len(graph.edges) / 4], [*pairs, qml.I(0)])
