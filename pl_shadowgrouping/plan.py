@@ -9,6 +9,7 @@ from typing import Any
 import pennylane as qml
 
 from .drawing import draw_settings
+from .paulis.declarations import advice
 from .paulis.states import State
 from .paulis.sums import hamiltonian_table
 from .paulis.table import digest
@@ -249,13 +250,13 @@ def make_plan(
     parsed = Options.parse(options, ("shots", "precision"))
     if (shots is None) == (precision is None):
         raise ValueError(f"shots={shots!r} and precision={precision!r}: pass exactly one of them.")
+    planner = Planner(hamiltonian_table(hamiltonian), parsed)
     if parsed.proves:
         raise ValueError(
-            "symmetry='auto' needs a circuit, which make_plan does not see. Declare the values, "
-            "as in symmetry={qml.qchem.particle_number(4): 2}."
+            "symmetry='auto' needs a circuit, which make_plan does not see. "
+            + advice(planner.table)
         )
-    planner = Planner(hamiltonian_table(hamiltonian), parsed)
-    planner.warn_if_symmetry_unused()
+    planner.check_declared()
     if shots is None:
         return _checked(estimator_for_precision(planner, check_precision(precision)), parsed)
     return _checked(planner.estimator(check_count("shots", shots)), parsed)

@@ -4,26 +4,28 @@ They must see the circuit and its `expval` as they would without us, and not our
 they are applied to each state before its settings, and the circuits run on the device without them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ..circuits.energy import Experiment
+from ..circuits.energy import Energy, Experiment
+from ..planning.planner import corrected
 from ..support import private
+from ..support.wires import ReadWires, Renaming
 
 DECOMPOSING = ("defer_measurements", "decompose", "legacy_device_expand_fn")
+_NOISY = ("add_noise", "insert")
 
 
 class Attached(NamedTuple):
     """A device's transforms, each list after the decomposition that the device does first."""
 
     ahead: tuple[Any, ...] = ()  # change the measurements, so they must come before the planning
-    below: tuple[
-        Any, ...
-    ] = ()  # change gates only, and run below the gradient as they do without us
+    below: tuple[Any, ...] = ()  # change gates only, and run below the gradient as without us
 
 
 def name_of(transform: Any) -> str:
@@ -93,37 +95,69 @@ def _changes_measurements(transform: Any, wire: Any) -> bool:
     return len(tapes) > 1 or _renaming(probe, tapes[0]) is None or tuple(values) != (1, 2)
 
 
-def _renaming(before: QuantumScript, after: QuantumScript) -> dict[Any, Any] | None:
+def _renaming(before: QuantumScript, after: QuantumScript) -> Renaming | None:
     """Return the map of wires, if nothing else has happened to the measurements."""
-    names: dict[Any, Any] = {}
     if len(before.measurements) != len(after.measurements) or before.shots != after.shots:
         return None
-    for old, new in zip(before.measurements, after.measurements, strict=True):
-        names |= dict(zip(old.wires, new.wires, strict=False))
-        known = not any(map(qml.math.is_abstract, old.obs.data))
-        if (
-            old is not new
-            and known
-            and not qml.equal(
-                old.map_wires(names), new, check_interface=False, check_trainability=False
+    pairs = list(zip(before.measurements, after.measurements, strict=True))
+    renaming = Renaming(pair for a, b in pairs for pair in zip(a.wires, b.wires, strict=False))
+    for old, new in pairs:
+        if old is not new and not any(map(qml.math.is_abstract, old.obs.data)):
+            [expected] = renaming.each([old])
+            if not qml.equal(expected, new, check_interface=False, check_trainability=False):
+                return None
+    return renaming
+
+
+class _OnDevice(NamedTuple):
+    """A circuit after the device's transforms."""
+
+    operations: list[Operator]
+    wires: tuple[Hashable, ...]
+    read_wires: ReadWires
+
+
+def _on_device(operations: Sequence[Operator], energy: Energy) -> _OnDevice:
+    """Apply the transforms. Where they model the noise, errors follow the names that it sees."""
+    names, size = list(map(name_of, energy.transforms)), len(operations) - energy.rotations
+    noisy = [k for k, name in enumerate(names) if name in _NOISY]
+    cut = noisy[-1] + 1 if noisy else len(names)
+    start = tape = QuantumScript(operations[:size], energy.sources, energy.shots)
+    renamings = []
+    for transforms in (energy.transforms[:cut], energy.transforms[cut:]):
+        tapes, _ = qml.CompilePipeline(list(transforms))([tape])
+        if len(tapes) != 1 or (renaming := _renaming(start, tapes[0])) is None:
+            raise qml.exceptions.TransformError(
+                f"Of the device's transforms {names}, one changes the measurements of this "
+                "circuit, which are planned by then. Apply it to the QNode."
             )
-        ):
-            return None
-    return names
+        [tape], renamings = tapes, [*renamings, renaming]
+    at_noise, at_end = renamings
+    if energy.planner.options.calibration and at_end and noisy and "transpile" in names[noisy[0] :]:
+        raise ValueError(
+            "calibration= cannot tell which wires misread, since the device's transpile moves "
+            f"them after its {names[noisy[0]]}. Apply transpile first, or to the QNode."
+        )
+    moved = [*tape.operations, *at_end.each(operations[size:])]
+    return _OnDevice(moved, at_end.wires(energy.wires), at_noise.wires(energy.wires))
+
+
+def read_wires(energy: Energy) -> ReadWires:
+    """Return the wire on which each of the table's is read."""
+    return _on_device(energy.operations, energy).read_wires if energy.transforms else energy.wires
+
+
+def with_read_wires(energy: Energy) -> Energy:
+    """Let a calibration correct the wires that are read, whatever the Hamiltonian calls them."""
+    planner = energy.planner
+    if not planner.options.calibration or (wires := read_wires(energy)) == planner.table.wires:
+        return energy
+    return replace(energy, planner=replace(planner, read_wires=wires))
 
 
 def applied(experiment: Experiment) -> Experiment:
     """Return the experiment with the state that the device would prepare for its `expval`."""
-    energy, size = experiment.energy, len(experiment.operations) - experiment.energy.rotations
-    tape = QuantumScript(experiment.operations[:size], energy.sources, energy.shots)
-    transforms = energy.transforms
-    tapes, _ = qml.CompilePipeline(list(transforms))([tape])
-    names = _renaming(tape, tapes[0]) if len(tapes) == 1 else None
-    if names is None:
-        raise qml.exceptions.TransformError(
-            f"Of the device's transforms {[name_of(t) for t in transforms]}, one changes the "
-            "measurements of this circuit, which are planned by then. Apply it to the QNode."
-        )
-    rotations = [gate.map_wires(names) for gate in experiment.operations[size:]]
-    wires = tuple(names.get(wire, wire) for wire in experiment.wires)
-    return replace(experiment, operations=[*tapes[0].operations, *rotations], wires=wires)
+    operations, wires, read = _on_device(experiment.operations, experiment.energy)
+    # A shifted circuit need not be routed as its energy is.
+    estimator = corrected(experiment.estimator, experiment.estimator.incidence.calibration, read)
+    return replace(experiment, operations=operations, wires=wires, estimator=estimator)

@@ -11,19 +11,20 @@ import pennylane as qml
 
 from ..backends.backend import Route
 from ..backends.providers import provider_of
+from ..circuits.conservation import TracedStartError
 from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
 from ..planning.limits import ShotRange
 from ..planning.options import Options, UnaskedAuto
-from ..planning.planner import EigenbasisPlanner, Planner, warn_if_biased
-from ..statistics.linear import LinearEstimator
+from ..planning.planner import Caller, EigenbasisPlanner, Planner
 from ..support.checks import check_choice, warn
-from .budget import Budget, Part, with_proof
+from .budget import Budget, Part
 from .given_plan import adopt, check_limits
 from .observables import Observables, is_energy
+from .sectors import with_proof
 from .summands import pauli_deviation
 
-_OWN_OPTIONS = ("plan", "simulate", "shifts", "checkpoint")
+_OWN_OPTIONS = ("plan", "simulate", "shifts", "checkpoint", "mitigation")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +56,9 @@ class Request:
         if simulate is not False and not (isinstance(simulate, str) and simulate == "auto"):
             raise ValueError(f"simulate={simulate!r} is unknown. Pass 'auto' or False.")
         check_choice("shifts", shifts, ("auto", "separate"))
+        mitigation = given.get("mitigation")
+        if mitigation is not None and not (isinstance(mitigation, str) and mitigation == "auto"):
+            raise ValueError(f"mitigation={mitigation!r:.60} is unknown. Pass 'auto' or None.")
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise TypeError(
                 f"checkpoint={checkpoint!r:.60} is not a path. Pass one, as 'run.ckpt'."
@@ -62,12 +66,13 @@ class Request:
         options = Options.parse(planning, (*_OWN_OPTIONS, *others))
         if plan is not None:
             check_limits(plan, options, given)
-            names = ("truncate", "confidence", "calibration")
-            options = Options(**{name: getattr(plan._options, name) for name in names} | planning)
+            kept = {name: getattr(plan._options, name) for name in ("truncate", "confidence")}
+            calibration = options.calibration or plan._options.calibration
+            options = Options(**kept | planning | {"calibration": calibration})
         if checkpoint is not None:  # options that are merged in later must not move it
             checkpoint = Path(checkpoint).resolve()
             given = {**given, "checkpoint": checkpoint}
-        route = Route(bool(simulate), checkpoint)
+        route = Route(bool(simulate), checkpoint, mitigates=mitigation is not None)
         return cls(dict(given), options, plan, route, shifts == "separate")
 
     def with_default_symmetry(self) -> "Request":
@@ -81,7 +86,7 @@ class Request:
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{name}: {value!r:.60}" for name, value in self.given.items()) + "}"
 
-    def on(self, device: Any) -> "Request":
+    def on(self, device: qml.devices.Device) -> "Request":
         """Return the request with this device's limits, once its calibration is known to fit."""
         provider, options = provider_of(device), self.options
         if not isinstance(options.shot_range, ShotRange) and provider.shot_range != ShotRange():
@@ -89,9 +94,9 @@ class Request:
         if options.calibration is not None:
             provider.check(options.calibration)
         qubits = options.calibration.qubits if options.calibration else None
-        route = replace(
-            self.route, limits=options.limits, qubits=qubits, extra_gates=provider.extra_gates
-        )
+        # The twin that measures the noise must have the gates of every shifted circuit.
+        extra_gates = "never" if self.route.mitigates else provider.extra_gates
+        route = replace(self.route, limits=options.limits, qubits=qubits, extra_gates=extra_gates)
         return replace(self, options=options, route=route)
 
     def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, Budget] | None:
@@ -109,52 +114,47 @@ class Request:
         observables = Observables.read(
             operators, self.plan.wires if self.plan else (), may_be_direct
         )
+        caller = Caller(self._warned, observables.is_traced, self.plan and self.plan._options)
         if self.plan is None:
-            planner = Planner(observables.planning_table(), self.options, observables.is_signed)
-            planner.warn_if_symmetry_unused()
-            planner = with_proof(planner, tape.operations, planner.table.wires, self._warned)
+            table, signed = observables.planning_table(), observables.is_signed
+            planner = Planner(table, self.options, signed, caller=caller)
+            planner.check_declared()
         else:
             observables, estimator = adopt(observables, self.plan._estimator)
-            planner = Planner(estimator.table, self.options, False, estimator)
-        rows, parts = observables.rows, _parts(observables, planner)
-        sure = any(map(_awaits_gradient, tape.get_parameters()))
-        sources = list(filter(is_energy, tape.measurements)) if self.route.transforms else []
+            planner = Planner(estimator.table, self.options, False, estimator, caller)
+        try:
+            planner, awaits_proof = with_proof(planner, tape.operations, planner.table.wires), False
+        except TracedStartError:
+            awaits_proof = True
         budget = Budget(
-            rows.wires,
-            parts,
-            rows.offsets,
+            observables.rows.wires,
+            _parts(observables, planner),
+            observables.rows.offsets,
             self.separate,
-            sure,
-            self._warned,
+            any(map(_awaits_gradient, tape.get_parameters())),
+            awaits_proof,
             self.route,
-            sources,
+            list(filter(is_energy, tape.measurements)) if self.route.transforms else [],
         )
         # What is yet to be proved is planned when the circuit runs.
         if not self.open_budget and (planner.fixed or not planner.options.proves):
-            for shots in set(tape.shots):
-                for part, share in zip(parts, budget.shares(shots), strict=True):
-                    self._check_cover(part.planner.estimator(share), observables, tape.shots)
+            _check_shots(budget, list(tape.shots))
         return observables, budget
 
-    def _check_cover(
-        self, estimator: LinearEstimator, observables: Observables, shots: Any
-    ) -> None:
-        missing = estimator.missing
-        accepted = self.options.truncate and not observables.is_traced
-        case = (len(missing), int(estimator.shots.sum()))
-        if accepted or not missing.any():
-            return
-        if case[1] == 1 and list(shots).count(1) > 1:
-            raise ValueError(
-                "Each one-shot entry of this shot vector would measure the same terms, and leave "
-                f"{missing.sum()} of {len(missing)} unmeasured. ShotAdaptiveOptimizer asks for "
-                "such vectors: it gives out shots itself, so use it without shadow_grouping."
-            )
-        if case not in self._warned:
-            biases = abs(observables.rows.coeffs) @ missing
-            options = self.plan._options if self.plan else self.options
-            warn_if_biased(estimator, options, None if observables.is_traced else biases.max())
-            self._warned.add(case)
+
+def _check_shots(budget: Budget, vector: list[int]) -> None:
+    """Plan now, so that a budget is refused while tracing, and not from within compiled code."""
+    for shots in set(vector):
+        for part, share in zip(budget.parts, budget.shares(shots), strict=True):
+            planner = part.planner
+            missing = planner.fitted(planner.unfitted(share)).missing
+            if share == 1 and vector.count(1) > 1 and missing.any() and not planner.may_truncate:
+                raise ValueError(
+                    "Each one-shot entry of this shot vector would measure the same terms, and "
+                    f"leave {missing.sum()} of {len(missing)} unmeasured. ShotAdaptiveOptimizer "
+                    "asks for such vectors: it gives out shots itself, so use it without "
+                    "shadow_grouping."
+                )
 
 
 def _parts(observables: Observables, planner: Planner) -> list[Part]:
@@ -166,7 +166,7 @@ def _parts(observables: Observables, planner: Planner) -> list[Part]:
     options = replace(planner.options, symmetry=None, reference=None)
     for products, coeffs in observables.direct:
         basis, sizes = Eigenbasis([p.factors for p in products]), observables.importance(coeffs)
-        direct = EigenbasisPlanner(basis.table(sizes), options, basis=basis)
+        direct = EigenbasisPlanner(basis.table(sizes), options, caller=planner.caller, basis=basis)
         parts.append(
             Part(direct, coeffs, basis.gates, float(np.linalg.norm(sizes * basis.spreads)))
         )

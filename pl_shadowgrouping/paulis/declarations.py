@@ -1,20 +1,26 @@
-"""From the user's ``{operator: value}`` to a sector."""
+"""From the user's ``{operator: value}`` to a sector, and whether that suits a Hamiltonian."""
 
 import math
+import textwrap
+import threading
 from collections.abc import Iterator, Mapping
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from cachetools import LRUCache, cached
 from pennylane.pauli import PauliSentence, PauliWord
 
-from ..support.bits import Array
+from ..support.bits import Array, count_ones, pack
+from ..support.wires import TableWires
 from .operators import sorted_wires
 from .sector import Sector
 from .sums import hamiltonian_table
+from .table import PauliTable, Y, digest
 
 _TOLERANCE = 1e-6  # of an operator's largest weight
+_ROUNDING = 1e-3  # of the largest term that flips: what printed or pruned coefficients can leave
 _ACCEPTED = (
     "Declare weighted sums of single Z, such as qml.qchem.particle_number(n), or Z words with "
     "their sign."
@@ -30,13 +36,14 @@ def declared_sector(declared: Mapping[Any, Any]) -> Sector:
             raise TypeError(f"symmetry has the key {operator!r:.60}, not an operator. {_ACCEPTED}")
     wires = sorted_wires(wire for operator in declared for wire in operator.wires)
     sums, parities = list[Array](), list[Array]()
-    for operator, value in declared.items():
-        is_sum, row, target = _constraint(operator, value, wires)
+    named = tuple((_shown(operator), hamiltonian_table(operator)) for operator in declared)
+    for (name, table), value in zip(named, declared.values(), strict=True):
+        is_sum, row, target = _constraint(f"symmetry has {name}: {value!r}", table, value, wires)
         (sums if is_sum else parities).append(np.append(row, target))
     summed, odd = (np.reshape(rows, (-1, len(wires) + 1)) for rows in (sums, parities))
     member = _extreme(np.zeros(len(wires)), summed, odd)
     if member is None:
-        shown = ", ".join(f"{operator!r:.40}: {value}" for operator, value in declared.items())
+        shown = ", ".join(f"{_shown(operator)}: {value}" for operator, value in declared.items())
         raise ValueError(
             f"symmetry={{{shown}}} is inconsistent: no basis state has all of these values. "
             "Correct them; qml.qchem.spinz counts half a unit for each electron."
@@ -53,16 +60,82 @@ def declared_sector(declared: Mapping[Any, Any]) -> Sector:
     members = np.reshape(groups, (-1, len(wires))).astype(np.uint8)
     counts = members @ (member ^ inverted).astype(np.int64)
     words, signs = odd[:, :-1].astype(np.uint8), 1 - 2 * odd[:, -1].astype(np.int64)
-    return Sector(wires, members, counts, inverted, words, signs, member)
+    return Sector(wires, members, counts, inverted, words, signs, member, declared=named)
 
 
-def _constraint(operator: Any, value: Any, wires: tuple[Any, ...]) -> tuple[bool, Array, float]:
+def _shown(operator: Any) -> str:
+    return textwrap.shorten(repr(operator), 60, placeholder=" …")
+
+
+def are_disjoint(proved: Sector, claimed: Sector) -> bool:
+    """Tell whether no basis state lies in both of two sectors over the same wires."""
+    if claimed.holds(pack(proved.member[None]))[0]:
+        return False
+    sums, parities = [], []
+    for sector in (proved, claimed):
+        zeros = sector.groups.astype(int) * sector.inverted  # each counts 1 − bit
+        sums.append(np.c_[sector.groups - 2 * zeros, sector.counts - zeros.sum(axis=1)])
+        parities.append(np.c_[sector.parities, sector.signs < 0])
+    return _extreme(np.zeros(len(proved.wires)), np.vstack(sums), np.vstack(parities)) is None
+
+
+def first_broken(sector: Sector, table: PauliTable, signed: bool) -> str | None:
+    """Name a declared operator that does not commute with the table, if there is one.
+
+    Unless the table is `signed`, only terms that no others could make up for count.
+    """
+    for name, operator in sector.declared:
+        weights = dict(zip(operator.wires, operator.coeffs @ (operator.codes >> 1), strict=True))
+        own = np.array([weights.get(wire, 0) for wire in table.wires])
+        if len(operator) > 1 and signed:
+            broken = not _conserves(table, own)
+        else:  # wires of equal weight are flipped in pairs
+            is_even = np.allclose(abs(own[own != 0]), abs(own).max())
+            odd = count_ones(table.x & pack((own != 0)[None])) % 2 == 1
+            broken = is_even and _matter(table.coeffs[odd], table)
+        if broken:
+            return name
+    return None
+
+
+def advice(table: PauliTable | None) -> str:
+    """Suggest declaring the number of ones, but only for a Hamiltonian known to conserve it."""
+    if table is None or not table.x.any():
+        return "Leave symmetry= out."
+    if not _conserves(table, np.ones(table.qubits)):
+        return "This Hamiltonian does not conserve the number of ones, so leave symmetry= out."
+    declaration = f"qml.qchem.particle_number({table.qubits}): electrons"
+    if table.wires != tuple(range(table.qubits)):
+        declaration = "qml.sum(*map(qml.Z, wires)): len(wires) - 2 * ones"
+    return (
+        "The Hamiltonian conserves the number of ones. If the state is sure to have a fixed one, "
+        f"declare it: symmetry={{{declaration}}}."
+    )
+
+
+@cached(LRUCache(64), key=lambda table, weights: digest(table.key, weights), lock=threading.Lock())
+def _conserves(table: PauliTable, weights: Array) -> bool:
+    """Tell whether H commutes with Σ_q weights[q] Z_q, which turns X into Y, and Y into −X."""
+    terms, qubits = np.nonzero((table.codes & 1) * (weights != 0))
+    turned = table.z[terms] ^ pack(np.eye(table.qubits, dtype=np.uint8))[qubits]
+    words = np.unique(np.hstack([table.x[terms], turned]), axis=0, return_inverse=True)[1]
+    signs = np.where(table.codes[terms, qubits] == Y, -1, 1)
+    parts = table.coeffs[terms] * signs * weights[qubits] / (abs(weights).max() or 1)
+    return not _matter(np.bincount(words.ravel(), parts), table)
+
+
+def _matter(coeffs: Array, table: PauliTable) -> bool:
+    flipping = abs(table.coeffs[table.x.any(axis=1)])
+    return bool(abs(coeffs).max(initial=0) > _ROUNDING * flipping.max(initial=0))
+
+
+def _constraint(
+    name: str, table: PauliTable, value: Any, wires: TableWires
+) -> tuple[bool, Array, float]:
     """Return whether ``row @ bits == target`` holds as it is, or else modulo 2."""
-    name = f"symmetry has {operator!r:.60}: {value!r}"
     number = np.asarray(qml.math.unwrap([value])[0])[()]
     if not isinstance(number, Number) or complex(number).imag or not np.isfinite(number):
         raise ValueError(f"{name}, whose value is not a real number. Pass its eigenvalue.")
-    table = hamiltonian_table(operator)
     supports = np.zeros((len(table), len(wires)))
     supports[:, [wires.index(wire) for wire in table.wires]] = table.codes >> 1
     is_sum = (supports.sum(axis=1) == 1).all()

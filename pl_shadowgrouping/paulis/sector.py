@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..support.bits import Array, count_ones, pack
-from .table import digest
+from .table import PauliTable, digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Sector:
     member: Array  # (qubits,): one basis state of the sector
     # Whether the circuit starts from `member`, which then is the default reference.
     is_proved: bool = False
+    declared: tuple[tuple[str, PauliTable], ...] = ()  # the user's operators, after their names
 
     def __bool__(self) -> bool:
         return bool(len(self.groups) or len(self.parities))

@@ -3,21 +3,24 @@
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from cachetools import LRUCache, cached
 
 from ..paulis.classes import merge_terms
+from ..paulis.declarations import first_broken
 from ..paulis.eigenbases import Eigenbasis
 from ..paulis.sector import Sector
 from ..paulis.table import PauliTable
+from ..readout.rates import Calibration
 from ..readout.settings import Setting
 from ..readout.spectra import SpectralIncidence
 from ..statistics.linear import LinearEstimator
 from ..support.bits import Array, unpack
 from ..support.checks import check_count, warn
+from ..support.wires import ReadWires
 from . import algorithm1, limits
 from .cover import smallest_cover
 from .families import Compatibility
@@ -50,6 +53,15 @@ def remembered(key: Hashable, make: Callable[[], LinearEstimator]) -> LinearEsti
 
 
 @dataclass(frozen=True, eq=False)
+class Caller:
+    """What warnings need to know of the call that a planner serves."""
+
+    warned: set[Hashable] = field(default_factory=set)  # shared by all calls of a QNode
+    trains_coeffs: bool = False
+    plan_options: Options | None = None  # those that the user's plan was made with
+
+
+@dataclass(frozen=True, eq=False)
 class Planner:
     """The linear estimator of one table at any budget.
 
@@ -60,12 +72,19 @@ class Planner:
     options: Options
     signed: bool = True
     fixed: LinearEstimator | None = None  # that of the user's plan
+    caller: Caller = field(default_factory=Caller)
+    read_wires: ReadWires | None = None  # if they are not the table's
     _estimators: dict[int, LinearEstimator] = field(default_factory=dict, init=False)
 
     has_pauli_terms = True
 
     def with_options(self, **changes: Any) -> "Planner":
         return replace(self, options=replace(self.options, **changes))
+
+    @property
+    def may_truncate(self) -> bool:
+        """Tell whether the user accepts unmeasured terms. A trained coefficient could grow."""
+        return self.options.truncate and not self.caller.trains_coeffs
 
     @cached_property
     def sector(self) -> Sector | None:
@@ -111,14 +130,25 @@ class Planner:
             return plainly
         return min(plainly, len(class_cover(merge_terms(self.table, self.sector))))
 
-    def warn_if_symmetry_unused(self) -> None:
-        symmetry = self.options.symmetry
-        if isinstance(symmetry, Sector) and len(self.table) and not self.sector:
+    def check_declared(self) -> None:
+        """Warn of a declared symmetry that goes unused, or that the Hamiltonian lacks."""
+        symmetry, warned = self.options.symmetry, self.caller.warned
+        if not isinstance(symmetry, Sector) or not len(self.table):
+            return
+        if not self.sector:
             absent = [wire for wire in symmetry.wires if wire not in self.table.wires]
             warn(
                 f"symmetry= goes unused, as it involves the wires {absent}, which are not "
                 "measured. To measure them too, add 0 * qml.I(wires) to the observable."
             )
+        elif "broken" not in warned and (name := first_broken(symmetry, self.table, self.signed)):
+            warn(
+                f"symmetry= declares {name}, which does not commute with the Hamiltonian. The "
+                "energy is biased, beyond its bound, unless the state has that value all the same. "
+                "Electrons are counted so only under Jordan-Wigner, and without tapering. Pass "
+                "symmetry='auto' on a QNode, which uses only what the circuit proves."
+            )
+            warned.add("broken")
 
     def estimator(self, shots: int) -> LinearEstimator:
         """Return the estimator as a device is to run it."""
@@ -148,21 +178,35 @@ class Planner:
             (self.key, shots), lambda: plan(table, shots, options, self.reference, self.signed)
         )
 
-    def finished(self, estimator: LinearEstimator) -> LinearEstimator:
-        options = self.options
-
-        def finish() -> LinearEstimator:
-            if self.fixed is None:
-                fitted = limits.fit(estimator, options.limits, options.shot_unit)
-            else:
-                fitted = limits.split(estimator, options.limits)
-            return fitted.corrected(options.calibration)
-
-        if options.limits == limits.ShotRange() and options.calibration is None:
+    def fitted(self, estimator: LinearEstimator) -> LinearEstimator:
+        """Return the estimator with each circuit's shots within the device's range."""
+        shot_range, unit = self.options.limits, self.options.shot_unit
+        if shot_range == limits.ShotRange():
             return estimator
-        return remembered(
-            (estimator, options.limits, options.shot_unit, options.calibration), finish
-        )
+        if self.fixed is None:
+            fit = partial(limits.fit, estimator, shot_range, unit)
+        else:
+            fit = partial(limits.split, estimator, shot_range)
+        return remembered((estimator, shot_range, unit), fit)
+
+    def finished(self, estimator: LinearEstimator) -> LinearEstimator:
+        wires = self.read_wires or self.table.wires
+        return corrected(self.fitted(estimator), self.options.calibration, wires)
+
+
+def corrected(
+    estimator: LinearEstimator, calibration: Calibration | None, wires: ReadWires
+) -> LinearEstimator:
+    """Return the estimator that inverts the readout errors of these wires."""
+    if calibration is None:
+        return estimator.corrected(None)
+    places, known = calibration._places(wires), estimator.incidence
+    if known.calibration is calibration and (known.places == places).all():
+        return estimator
+    rows = np.tile(places, (len(estimator.shots), 1))
+    return remembered(
+        (estimator, calibration, wires), lambda: estimator.corrected(calibration, rows)
+    )
 
 
 @cached(LRUCache(maxsize=16), key=lambda planner: planner.key, lock=threading.Lock())
@@ -192,7 +236,9 @@ class EigenbasisPlanner(Planner):
         )
 
 
-def warn_if_biased(estimator: LinearEstimator, options: Options, bias: float | None) -> None:
+def warn_if_biased(
+    estimator: LinearEstimator, options: Options, bias: float | None, cause: str = ""
+) -> None:
     """Say that terms are unmeasured. A `bias` of None is unknown, for coefficients may change."""
     missing = int(estimator.missing.sum())
     if not missing:
@@ -204,7 +250,7 @@ def warn_if_biased(estimator: LinearEstimator, options: Options, bias: float | N
     fewest = Planner(estimator.table, replace(options, max_circuits="auto")).fewest_circuits
     size = "the sum of their absolute coefficients" if bias is None else f"{bias:.3g}"
     warn(
-        f"The plan's {estimator.shots.sum()} shots leave {missing} of {len(terms)} terms "
+        f"{cause}The plan's {estimator.shots.sum()} shots leave {missing} of {len(terms)} terms "
         f"unmeasured, which biases the energy by at most {size}. "
         f"{condition}{(steps or fewest) * unit} shots cover them all."
     )

@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from scipy import sparse
 
 from ..backends.reading import read_run
+from ..backends.unmeasured import warn_if_unmeasured
 from ..circuits.energy import Energy
 from ..estimation.observables import Observables, is_energy
 from ..estimation.request import Request
@@ -30,15 +31,19 @@ def split_tape(
             "checkpoint= needs the circuits to run through shadow_grouping. Apply it to a QNode, "
             "not to a tape or a pipeline."
         )
+    if request.route.mitigates:
+        raise ValueError(
+            "mitigation='auto' needs the device, which a bare tape does not name. Apply "
+            "shadow_grouping to a QNode."
+        )
     planned = request.read(tape)
     if planned is None:
         return [tape], first
     observables, budget = planned
     with qml.QueuingManager.stop_recording():
-        readings = [
-            _readings(tape, budget.energies(tape.operations, budget.wires, shots), observables)
-            for shots in tape.shots
-        ]
+        energies = [budget.energies(tape.operations, budget.wires, shots) for shots in tape.shots]
+        warn_if_unmeasured(e for own in energies for energy in own for e in energy.experiments())
+        readings = [_readings(tape, own, observables) for own in energies]
     others = [measurement for measurement in tape.measurements if not is_energy(measurement)]
     rest = [with_measurements(tape, others)] if others else []
 

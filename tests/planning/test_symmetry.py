@@ -33,7 +33,10 @@ from ..helpers import (
 )
 from ..random_circuits import CONSERVING, EVERY, FINE, MANY, random_circuit
 
-pytestmark = pytest.mark.filterwarnings("error::pl_shadowgrouping.ShadowGroupingWarning")
+# Many of these measure, in a state of the sector, an observable that leads out of it.
+pytestmark = pytest.mark.filterwarnings(
+    "error::pl_shadowgrouping.ShadowGroupingWarning", "ignore:.*does not commute"
+)
 NUMBER, SPIN = qml.qchem.particle_number, qml.qchem.spinz
 BITS = [1, 1, 0, 0, 0, 0]
 BOTH = {NUMBER(6): 2, SPIN(6): 0}
