@@ -1,13 +1,14 @@
 """Measured bit strings as arrays."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..support.bits import Array, pack
+from ..support.bits import Array, pack, unpack
 from ..support.checks import MAX_SHOTS
 from .settings import Setting
 
@@ -44,6 +45,8 @@ class Outcomes:
 
     @classmethod
     def _parse(cls, tables: list[Any], qubits: int) -> "Outcomes":
+        if tables and all(isinstance(table, PackedCounts) for table in tables):
+            return cls.join(table.outcomes.of_setting(k) for k, table in enumerate(tables))
         if not all(isinstance(table, Mapping) for table in tables):
             raise TypeError("counts holds something other than dicts.")
         keys = list(itertools.chain.from_iterable(tables))
@@ -81,6 +84,28 @@ class Outcomes:
 
     def shots(self, settings: int) -> Array:
         return np.bincount(self.settings, self.counts, settings).astype(np.int64)
+
+
+class PackedCounts(Mapping[str, int]):
+    """The counts of (shots, qubits) samples, whose strings are only made if they are asked for."""
+
+    def __init__(self, samples: Array) -> None:
+        self.outcomes, self._qubits = Outcomes.from_samples(samples), samples.shape[1]
+
+    @cached_property
+    def _table(self) -> dict[str, int]:
+        digits = unpack(self.outcomes.bits, self._qubits).astype(np.uint8) + np.uint8(ord("0"))
+        keys = np.ascontiguousarray(digits).view(f"S{self._qubits}").ravel().astype(str)
+        return dict(zip(keys.tolist(), self.outcomes.counts.tolist(), strict=True))
+
+    def __getitem__(self, bits: str) -> int:
+        return self._table[bits]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self.outcomes.counts)
 
 
 def _are_counts(values: Array) -> bool:

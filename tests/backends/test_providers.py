@@ -173,9 +173,8 @@ def test_few_jobs_for_lih(restore_precision):
         cost, whole = (sg.dry_run(energy, gradient)(ansatz.params) for gradient in (False, True))
         assert not jobs
         result = sg.estimate(energy)(ansatz.params)
-    assert cost == sg.Cost(
-        sum(len(j.circuits) for j in jobs), sum(j.shots * len(j.circuits) for j in jobs), len(jobs)
-    )
+    shots = [job.shots for job in jobs for _, rows in job.circuits for _ in rows]
+    assert cost == sg.Cost(len(shots), sum(shots), len(jobs))
     assert (cost.shots, cost.jobs <= 8, whole.shots, whole.jobs <= 16) == (
         100_000,
         True,

@@ -1,131 +1,170 @@
-"""Transpiling for qiskit.remote, with the physical qubit behind each bit known."""
+"""Where a circuit sits on the chip: the transpiler's choice, or the qubits of a calibration."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
-import pennylane as qml
-from pennylane.tape import QuantumScript
-from pennylane_qiskit.converter import circuit_to_qiskit
+import rustworkx
 from qiskit import QuantumCircuit, transpile
-from qiskit.transpiler import CouplingError, CouplingMap, TranspilerError
+from qiskit.providers import BackendV2
+from qiskit.transpiler import CouplingMap, PassManager
+from qiskit.transpiler.passes import SabreSwap
 
-from ...readout.circuits import Circuit, readout_gates
-
-
-class Compiled(NamedTuple):
-    circuit: Any
-    qubits: list[int]  # behind each bit
-    state: QuantumScript
+_ROOM = 4  # the wires beyond either end of the calibrated ones, for which a chain leaves room
+_EMBEDDINGS = 200  # that are compared
+_SEARCH_STEPS = 10**6
 
 
-class Compiler:
-    """Transpiles each state once, so that all its settings share their layout and their noise."""
+class Chip:
+    """A backend, with the user's options for its transpiler."""
 
-    def __init__(self, device: Any, allowed: Sequence[int] | None, memory: dict[str, Any]) -> None:
-        self._backend, self._width = device.compile_backend, len(device.wires)
-        self._options = {"seed_transpiler": 0} | device._transpile_args
-        self._allowed = None if allowed is None else list(allowed)
-        self._states: dict[Any, Compiled] = {}
-        self._rotations: dict[tuple[str, int], Any] = memory.setdefault("rotations", {})
+    def __init__(self, backend: BackendV2, options: dict[str, Any], width: int) -> None:
+        self.backend, self.width = backend, width
+        self.options = {name: value for name, value in options.items() if value is not None}
+        self.is_pinned = "initial_layout" in self.options
+
+    @cached_property
+    def coupling(self) -> CouplingMap | None:
+        """The pairs that share a gate, in both directions. None if all do."""
+        given = self.options.get("coupling_map") or self.backend.coupling_map
+        if given is None:
+            return None
+        edges = given.get_edges() if isinstance(given, CouplingMap) else given
+        return CouplingMap(sorted({(a, b) for pair in edges for a, b in (pair, pair[::-1])}))
+
+    def transpiled(self, circuit: QuantumCircuit, trial: int = 0, **changes: Any) -> QuantumCircuit:
+        seed = {"seed_transpiler": self.options.get("seed_transpiler", 0) + trial}
+        return transpile(circuit, backend=self.backend, **(self.options | seed | changes))
 
     def good_qubits(self, measured: list[int]) -> tuple[int, ...]:
-        """Return where the transpiler would put a chain of these qubits."""
-        chain = QuantumCircuit(self._width)
-        for pair in itertools.pairwise(measured):
+        """Return where the transpiler would put these qubits, in a chain with their neighbours."""
+        span = range(max(min(measured) - _ROOM, 0), min(max(measured) + _ROOM + 1, self.width))
+        order = measured if len(measured) == len(span) else list(span)
+        chain = QuantumCircuit(self.width, len(order))
+        for pair in itertools.pairwise(order):
             chain.cx(*pair)
-        layout = self._transpiled(_measuring(chain, measured)).layout
-        places = layout.initial_index_layout() if layout else range(self._width)
-        qubits = tuple(int(places[qubit]) for qubit in measured)
+        chain.barrier(order)
+        chain.measure(order, range(len(order)))
+        layout = self.transpiled(chain).layout
+        places = layout.initial_index_layout() if layout else range(self.width)
+        qubits = [int(places[qubit]) for qubit in order]
         # The transpiler picks either direction of a chain at random, whatever its seed.
-        is_chosen = layout is not None and "initial_layout" not in self._options
-        return min(qubits, qubits[::-1]) if is_chosen else qubits
+        if layout is not None and not self.is_pinned:
+            qubits = min(qubits, qubits[::-1])
+        return tuple(qubits[order.index(qubit)] for qubit in measured)
 
-    def circuit(
-        self, item: Circuit, measured: list[int], decompose: Callable[[Any], Any]
-    ) -> Compiled:
-        entangling = readout_gates(item.setting, item.wires) if item.setting.gates else []
-        key = (id(item.operations), item.wires, item.setting.gates)
-        if key not in self._states:
-            counts = qml.counts(wires=list(item.wires))
-            tape = decompose(QuantumScript([*item.operations, *entangling], [counts], item.shots))
-            self._states[key] = self._state(tape, measured)
-        state = self._states[key]
-        circuit = state.circuit.copy()
-        for letter, qubit in zip(
-            "" if entangling else item.setting.label, state.qubits, strict=False
-        ):
-            for gate in self._rotation(letter, qubit):
-                circuit.append(gate, [qubit], copy=False)
-        circuit.measure(state.qubits, range(len(measured)))
-        return state._replace(circuit=circuit)
+    def between(self, qubits: Sequence[int]) -> list[int]:
+        """Return the other qubits onto which routing is likely to move those of a given layout."""
+        if not self.is_pinned or self.coupling is None:
+            return []
+        placed = self.good_qubits(list(range(self.width)))
+        if len(placed) < 2 or self.coupling.reduce(list(placed), False).is_connected():
+            return [] if len(placed) == len(qubits) else sorted(set(placed) - set(qubits))
+        graph, passed = self.coupling.graph, set(placed)
+        for pair in itertools.combinations(placed, 2):
+            passed.update(*rustworkx.digraph_all_shortest_paths(graph, *pair))
+        return sorted(passed - set(qubits))
 
-    def _state(self, tape: QuantumScript, measured: list[int]) -> Compiled:
-        logical = _measuring(circuit_to_qiskit(tape, self._width, measure=False), measured)
-        for physical in self._attempts(logical, measured):
-            read = {
-                physical.find_bit(step.clbits[0]).index: physical.find_bit(step.qubits[0]).index
-                for step in physical.data
-                if step.name == "measure"
-            }
-            qubits = [read[bit] for bit in range(len(measured))]
-            if self._allowed is None or set(qubits) <= set(self._allowed):
-                physical.data = [step for step in physical.data if step.name != "measure"]
-                return Compiled(physical, qubits, tape)
-        raise ValueError(
-            f"calibration holds the physical qubits {self._allowed}, but after transpiling the "
-            f"circuit is read on {qubits}. Calibrate all wires of this device, with its "
-            "initial_layout."
+    def moved(self, physical: QuantumCircuit, allowed: Sequence[int]) -> QuantumCircuit | None:
+        """Return the same gates on qubits of which only allowed ones are read, if they fit."""
+        compact, read = _compact(physical), len(read_qubits(physical))
+        if self.coupling is None or not pairs_of(compact):
+            spare = (qubit for qubit in itertools.count() if qubit not in allowed[:read])
+            places = [*allowed[:read], *itertools.islice(spare, compact.num_qubits - read)]
+            return self.transpiled(compact, initial_layout=places)
+        chip, shape = rustworkx.PyGraph(multigraph=False), rustworkx.PyGraph(multigraph=False)
+        chip.add_nodes_from([qubit in allowed for qubit in range(self.coupling.size())])
+        chip.add_edges_from_no_data(list(self.coupling.get_edges()))
+        shape.add_nodes_from([qubit < read for qubit in range(compact.num_qubits)])
+        shape.add_edges_from_no_data(sorted(set(pairs_of(compact))))
+        found = rustworkx.vf2_mapping(
+            chip,
+            shape,
+            node_matcher=lambda is_allowed, is_read: is_allowed or not is_read,
+            subgraph=True,
+            induced=False,
+            id_order=False,
+            call_limit=_SEARCH_STEPS,
         )
+        layouts = [sorted(m, key=m.__getitem__) for m in itertools.islice(found, _EMBEDDINGS)]
+        if not layouts:
+            return None
+        errors, pairs = self._errors, pairs_of(compact)
+        best = min(
+            layouts, key=lambda at: (sum(errors.get((at[a], at[b]), 0) for a, b in pairs), at)
+        )
+        return self.transpiled(compact, initial_layout=best)
 
-    def _attempts(self, logical: Any, measured: list[int]) -> Iterator[Any]:
-        """Yield the transpiler's own choice, and then ones that keep to the calibrated qubits."""
-        allowed, entangles = self._allowed or [], logical.num_nonlocal_gates()
-        is_bound = "initial_layout" in self._options or len(allowed) < len(measured)
-        if is_bound or entangles:
-            yield self._transpiled(logical)
-        if is_bound:
-            return
-        used = {logical.find_bit(qubit).index for step in logical.data for qubit in step.qubits}
-        order = [*measured, *sorted(used - set(measured))]
-        compact = QuantumCircuit(max(len(allowed), len(order)), len(measured))
-        for step in logical.data:
-            qubits = [order.index(logical.find_bit(qubit).index) for qubit in step.qubits]
-            compact.append(step.operation, qubits, [logical.find_bit(c).index for c in step.clbits])
-        spare = [qubit for qubit in range(self._backend.num_qubits) if qubit not in allowed]
-        coupling = self._backend.coupling_map
-        if entangles and coupling is not None and len(order) <= len(allowed):
-            try:
-                reduced = CouplingMap(coupling.get_edges()).reduce(allowed)
-                reduced.make_symmetric()
+    def rerouted(
+        self, logical: QuantumCircuit, allowed: Sequence[int], trials: int
+    ) -> Iterator[QuantumCircuit]:
+        """Yield circuits that are routed to end on allowed qubits."""
+        assert self.coupling is not None
+        compact, read = _compact(logical), len(read_qubits(logical))
+        plain = transpile(compact, basis_gates=["u", "cx"], optimization_level=0)
+        region = self.coupling.reduce(list(allowed), check_if_connected=False)
+        if compact.num_qubits <= len(allowed) and region.is_connected():
+            for trial in range(trials):
                 routed = transpile(
-                    compact, coupling_map=reduced, basis_gates=["u", "cx"], seed_transpiler=0
+                    plain, coupling_map=region, basis_gates=["u", "cx"], seed_transpiler=trial
                 )
-                yield self._transpiled(routed, initial_layout=allowed)
-            except (TranspilerError, CouplingError):
-                pass  # the calibrated qubits are not connected
-        yield self._transpiled(compact, initial_layout=[*allowed, *spare][: compact.num_qubits])
+                yield self.transpiled(routed, initial_layout=list(allowed))
+        # All qubits start in 0, so any start will do: we route backwards from the wanted end.
+        for trial, ends in enumerate([allowed[:read], allowed[:read][::-1]]):
+            distances = self.coupling.distance_matrix[list(ends)].sum(axis=0)
+            spare = [q for q in distances.argsort(kind="stable").tolist() if q not in ends]
+            places = [*ends, *spare][: compact.num_qubits]
+            wide = QuantumCircuit(self.coupling.size(), read).compose(plain, places)
+            router = SabreSwap(self.coupling, "decay", seed=trial, trials=8)
+            routed = PassManager(router).run(wide.reverse_ops()).reverse_ops()
+            physical = self.transpiled(routed, initial_layout=list(range(routed.num_qubits)))
+            if set(read_qubits(physical)) <= set(allowed):
+                yield physical
 
-    def _transpiled(self, circuit: Any, **changes: Any) -> Any:
-        return transpile(circuit, backend=self._backend, **(self._options | changes))
-
-    def _rotation(self, letter: str, qubit: int) -> list[Any]:
-        if letter != "Z" and (letter, qubit) not in self._rotations:
-            rotation = QuantumCircuit(1)
-            if letter == "Y":
-                rotation.sdg(0)
-            rotation.h(0)
-            native = transpile(
-                rotation, self._backend, initial_layout=[qubit], optimization_level=1
-            )
-            self._rotations[letter, qubit] = [step.operation for step in native.data]
-        return self._rotations.get((letter, qubit), [])
+    @cached_property
+    def _errors(self) -> dict[tuple[int, ...], float]:
+        target = self.backend.target
+        return {
+            pair: properties.error
+            for name in sorted(target.operation_names)
+            for qubits, properties in target[name].items()
+            if qubits and len(qubits) == 2 and properties and properties.error
+            for pair in (qubits, qubits[::-1])
+        }
 
 
-def _measuring(circuit: Any, measured: list[int]) -> Any:
-    """Add the measurements, behind a barrier, or the phases before them would be optimised away."""
-    whole = QuantumCircuit(circuit.num_qubits, len(measured))
-    whole.compose(circuit, inplace=True)
-    whole.barrier(measured)
-    whole.measure(measured, range(len(measured)))
-    return whole
+def read_qubits(circuit: QuantumCircuit) -> list[int]:
+    """Return the qubit behind each bit."""
+    read = {
+        circuit.find_bit(step.clbits[0]).index: circuit.find_bit(step.qubits[0]).index
+        for step in circuit.data
+        if step.name == "measure"
+    }
+    return [read[bit] for bit in range(len(read))]
+
+
+def pairs_of(circuit: QuantumCircuit) -> list[tuple[int, int]]:
+    """Return the qubits of each two-qubit gate. A wider gate counts as a chain."""
+    return [
+        pair
+        for step in circuit.data
+        if len(step.qubits) > 1 and step.name != "barrier"
+        for pair in itertools.pairwise(circuit.find_bit(qubit).index for qubit in step.qubits)
+    ]
+
+
+def _compact(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Drop the idle qubits, and put those that are read first, in the order of their bits."""
+    steps = [step for step in circuit.data if step.name != "delay"]
+    read = [circuit.qubits[qubit] for qubit in read_qubits(circuit)]
+    used = (qubit for step in steps if step.name != "barrier" for qubit in step.qubits)
+    place = {qubit: k for k, qubit in enumerate(dict.fromkeys([*read, *used]))}
+    compact = QuantumCircuit(len(place), len(read), name=circuit.name)
+    for step in steps:
+        qubits = [place[qubit] for qubit in step.qubits if qubit in place]
+        if step.name != "barrier":
+            compact.append(step.operation, qubits, [circuit.find_bit(c).index for c in step.clbits])
+        elif qubits:
+            compact.barrier(qubits)
+    return compact

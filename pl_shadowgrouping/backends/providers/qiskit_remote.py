@@ -3,25 +3,40 @@
 The plugin would send each as a job of its own, and misreads wires that are not ``range(n)``.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane_qiskit import qiskit_device
+from qiskit_ibm_runtime import SamplerOptions, exceptions
+from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
+from qiskit_ibm_runtime.options.utils import remove_dict_unset_values, remove_empty_dict
 
+from ...circuits.energy import ExtraGates
 from ...planning.limits import ShotRange
-from ...readout.circuits import Circuit
+from ...readout.circuits import Circuit, readout_gates
+from ...readout.outcomes import PackedCounts
 from ...readout.rates import Calibration
 from ...support import private
 from ...support.checks import warn
-from ..general import Item, Provider, Ready, counting, with_equal_shots
+from ..general import Item, JobFailedError, Provider, Ready, Receipt, counting
 from .qiskit_aer import backend_name
-from .qiskit_layout import Compiler
+from .qiskit_compiler import Compiled, Compiler, Row
+from .qiskit_layout import Chip
+from .qiskit_limits import MOST_SHOTS, Limits, quick_seconds
 
-_JOB_SHOTS = 10**7  # IBM's limit
+_ENDED = (
+    exceptions.RuntimeJobFailureError,
+    exceptions.RuntimeJobMaxTimeoutError,
+    exceptions.RuntimeJobNotFound,
+    exceptions.RuntimeInvalidStateError,
+)
+_ESTIMATED = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP)
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
 
@@ -36,8 +51,12 @@ class QiskitRemote(Provider):
     def shot_range(self) -> ShotRange:
         configuration = getattr(self.device.backend, "configuration", lambda: None)()
         return ShotRange(
-            1, min(getattr(configuration, "max_shots", None) or _JOB_SHOTS, _JOB_SHOTS)
+            1, min(getattr(configuration, "max_shots", None) or MOST_SHOTS, MOST_SHOTS)
         )
+
+    @property
+    def extra_gates(self) -> ExtraGates:
+        return "never"
 
     @cached_property
     def _index(self) -> dict[Hashable, int]:
@@ -47,39 +66,67 @@ class QiskitRemote(Provider):
 
     @cached_property
     def _plugin(self) -> Any:
-        """The device with wires that it reads rightly, and options that the sampler takes."""
-        twin = private.with_wires(self.device, range(len(self.device.wires)))
-        twin._kwargs = {k: v for k, v in twin._kwargs.items() if k not in _ESTIMATOR_ONLY}
-        return twin
+        """The device with wires that it reads rightly."""
+        return private.with_wires(self.device, range(len(self.device.wires)))
+
+    @cached_property
+    def _sampler_options(self) -> dict[str, Any]:
+        return {k: v for k, v in self.device._kwargs.items() if k not in _ESTIMATOR_ONLY}
+
+    @cached_property
+    def _set_options(self) -> dict[str, Any]:
+        """The sampler's options as nested dicts, however they were given. Wrong ones raise."""
+        options = SamplerOptions()
+        options.update(**self._sampler_options)
+        nested = asdict(options)
+        remove_dict_unset_values(nested)
+        remove_empty_dict(nested)
+        return nested
+
+    @cached_property
+    def _chip(self) -> Chip:
+        device = self.device
+        return Chip(device.compile_backend, device._transpile_args, len(device.wires))
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return Limits(self.device.backend.target, self._set_options, self.memory)
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
-        return Compiler(self._plugin, None, self.memory).good_qubits(
-            [self._index[wire] for wire in wires]
-        )
+        return self._chip.good_qubits([self._index[wire] for wire in wires])
 
     def _check_qubits(self, calibration: Calibration) -> None:
         """Any wire may use any calibrated qubit, since each circuit says which ones it read."""
 
-    def jobs(self, shots: Sequence[Any], apart: bool = False) -> list[list[int]]:
-        return with_equal_shots(shots, _JOB_SHOTS)
+    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
+        if not prepared or not isinstance(prepared[0].item, Circuit):
+            return [[place] for place in range(len(prepared))]
+        return self._limits.cut(_with_shots(prepared))
+
+    def seconds(self, job: Sequence[Ready]) -> float | None:
+        if isinstance(job[0].item, Circuit):
+            return self._limits.seconds(_with_shots(job))
+        return sum(quick_seconds(t.shots.total_shots or 0) for ready in job for t in ready.tapes)
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
     ) -> list[Ready]:
         pipeline = self.device.preprocess_transforms(counting(config))
-        compiler, prepared = Compiler(self._plugin, qubits, self.memory), []
 
-        def decomposed(tape: QuantumScript) -> tuple[list[QuantumScript], Any]:
-            tapes, finish = pipeline([tape])
-            return [qml.map_wires(tape, self._index)[0][0] for tape in tapes], finish
+        def pieces(gate: Operator) -> Sequence[Operator]:
+            counts = qml.counts(wires=self.device.wires[:1])
+            return pipeline([QuantumScript([gate], [counts], 1)])[0][0].operations
 
+        circuits = [item for item in items if isinstance(item, Circuit)]
+        rows = iter(Compiler(self._chip, self._index, self.memory).rows(circuits, pieces, qubits))
+        prepared = []
         for item in items:
-            if isinstance(item, QuantumScript):
-                prepared.append(Ready(item, *decomposed(item)))
+            if isinstance(item, Circuit):
+                prepared.append(Ready(item, [next(rows)], tuple))
             else:
-                measured = [self._index[wire] for wire in item.wires]
-                compiled = compiler.circuit(item, measured, lambda tape: decomposed(tape)[0][0])
-                prepared.append(Ready(item, [compiled], tuple))
+                tapes, finish = pipeline([item])
+                renamed = [qml.map_wires(tape, self._index)[0][0] for tape in tapes]
+                prepared.append(Ready(item, renamed, finish))
         if qubits is None and prepared:
             self._mention_mitigation()
         return prepared
@@ -93,45 +140,93 @@ class QiskitRemote(Provider):
                 "resilience_level. To correct the readout, pass calibration=sg.calibrate(device)."
             )
 
-    def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
-        plugin, first = self._plugin, job[0].item
+    def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
+        """Run the user's other measurements, each with the options that its primitive takes."""
+        results = []
+        for tape in tapes:
+            first = tape.measurements[0]
+            is_estimated = isinstance(first, _ESTIMATED) and first.obs.pauli_rep
+            self._plugin._kwargs = self.device._kwargs if is_estimated else self._sampler_options
+            results += self._plugin.execute((tape,), config)
+        return results
+
+    def start(self, job: Sequence[Ready], config: Any) -> Receipt | None:
+        first = job[0].item
         if not isinstance(first, Circuit):
-            for place, ready in enumerate(job):  # each is a job of the plugin's
-                yield place, next(Provider(plugin, self.memory).execute([ready], config))[1]
-            return
-        sampler = qiskit_device.Sampler(mode=self.device.session or plugin.backend)
-        sampler.options.update(**plugin._kwargs)
+            return None
+        sampler = qiskit_device.Sampler(mode=self.device.session or self.device.backend)
+        sampler.options.update(**self._sampler_options)
         seeds = (
             sampler.options.simulator.seed_simulator,
-            getattr(plugin.backend.options, "seed_simulator", None),
+            getattr(self.device.backend.options, "seed_simulator", None),
         )
         for seed in [seed for seed in seeds if isinstance(seed, int)][:1]:
-            tapes = [first.tape(), [(ready.item.setting, ready.item.shots) for ready in job]]
-            sampler.options.simulator.seed_simulator = self.fresh_seed(seed, tapes)
-        results = sampler.run([ready.tapes[0].circuit for ready in job], shots=first.shots).result()
-        finished = []
-        for ready, result in zip(job, results, strict=True):
-            counts = {bits[::-1]: n for bits, n in result.join_data().get_counts().items()}
-            finished.append((counts, np.array(ready.tapes[0].qubits)))
-        yield from enumerate(finished)
-        self._track(job, finished)
+            readouts = repr([(ready.item.setting, ready.item.shots) for ready in job])
+            sampler.options.simulator.seed_simulator = self.fresh_seed(
+                seed, [first.tape(), readouts]
+            )
+        rows: list[Row] = [ready.tapes[0] for ready in job]
+        places: dict[Compiled, list[int]] = {}
+        for place, row in enumerate(rows):
+            places.setdefault(row.compiled, []).append(place)
+        pubs = [(c.circuit, np.array([rows[k].values for k in own])) for c, own in places.items()]
+        handle = sampler.run(pubs, shots=first.shots)
+        details = [{"places": own, "qubits": c.qubits} for c, own in places.items()]
+        return Receipt(str(handle.job_id()), details, handle)
 
-    def _track(self, job: Sequence[Ready], finished: list[Any]) -> None:
-        tracker = self.device.tracker
-        if tracker.active:
-            tracker.update(batches=1)
-            tracker.record()
-            for ready, (counts, _) in zip(job, finished, strict=True):
-                specs = ready.tapes[0].state.specs
-                shots, resources = ready.item.shots, specs["resources"]
-                tracker.update(
-                    executions=1,
-                    results=counts,
-                    shots=shots,
-                    resources=resources,
-                    errors=specs["errors"],
+    def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
+        finished = {}
+        for pub, result in zip(receipt.details, self._results(receipt), strict=True):
+            qubits = np.array(pub["qubits"])
+            for place, shots in zip(pub["places"], result.join_data().array, strict=True):
+                if place in wanted:
+                    # The first bit is the lowest of the last byte.
+                    bits = np.unpackbits(shots[:, ::-1], 1, len(qubits), "little")
+                    finished[place] = PackedCounts(bits), qubits
+        yield from finished.items()
+        if self.device.tracker.active:
+            self._track([(wanted[place].item, counts) for place, (counts, _) in finished.items()])
+
+    def _results(self, receipt: Receipt) -> Any:
+        job, service = receipt.handle, getattr(self.device.backend, "service", None)
+        service = service or self.device.service
+        if job is None and not hasattr(service, "job"):
+            raise JobFailedError(f"The job {receipt.id} ran in a process that has ended.")
+        try:
+            job = job or service.job(receipt.id)  # type: ignore[union-attr]
+            results = job.result()
+        except Exception as error:
+            # No connection can drop on the way to a simulator in this process.
+            if isinstance(error, _ENDED) or isinstance(job, LocalRuntimeJob):
+                raise JobFailedError(f"The job {receipt.id} failed: {error}") from error
+            raise
+        if results is None:
+            raise JobFailedError(f"The job {receipt.id} has ended without a result.")
+        return results
+
+    def _track(self, finished: Sequence[tuple[Any, PackedCounts]]) -> None:
+        tracker, specs = self.device.tracker, {}
+        tracker.update(batches=1)
+        tracker.record()
+        for item, counts in finished:
+            if (key := (id(item.operations), item.setting.gates)) not in specs:
+                entangling = readout_gates(item.setting, item.wires) if item.setting.gates else []
+                state = QuantumScript(
+                    [*item.operations, *entangling], [qml.counts(wires=item.wires)], item.shots
                 )
-                tracker.record()
+                specs[key] = self.device.preprocess_transforms()([state])[0][0].specs
+            tracker.update(
+                executions=1,
+                results=dict(counts),
+                shots=item.shots,
+                resources=specs[key]["resources"],
+                errors=specs[key]["errors"],
+            )
+            tracker.record()
+
+
+def _with_shots(prepared: Sequence[Ready]) -> list[tuple[Compiled, int]]:
+    return [(ready.tapes[0].compiled, ready.item.shots) for ready in prepared]
 
 
 PROVIDER = QiskitRemote

@@ -1,0 +1,150 @@
+"""Transpiling each structure once. Settings, shifts and steps are then only rows of values."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from qiskit import QuantumCircuit, transpile
+
+from ...readout.circuits import Circuit, readout_gates
+from ...support.bits import Array
+from ...support.checks import warn
+from .qiskit_blocks import Block, fused
+from .qiskit_layout import Chip, pairs_of, read_qubits
+from .qiskit_structure import Parter, Structure, logical_circuit, place_of, readout_angles
+
+_MOST_TRIALS, _LEAST_TRIALS = 12, 3  # seeds of the transpiler
+_TRIAL_GATES = 30_000  # in all trials together; the seed matters less to a long circuit
+_KEPT = 1024  # structures, for each device
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    circuit: QuantumCircuit
+    qubits: list[int]  # behind each bit
+    blocks: list[Block]
+    places: list[int]  # of the circuit's parameters, in a row of values
+    size: int  # its two-qubit gates
+
+
+class Row(NamedTuple):
+    """One circuit: a compiled structure, and the values of its symbols."""
+
+    compiled: Compiled
+    readout: Array
+    state: Array
+
+    @property
+    def values(self) -> Array:
+        return np.concatenate([self.readout, self.state])[self.compiled.places]
+
+
+class Compiler:
+    def __init__(self, chip: Chip, index: Mapping[Hashable, int], memory: dict[str, Any]) -> None:
+        """`index` has the circuit's qubit for each wire."""
+        self._chip, self._index, self._memory = chip, index, memory
+
+    @qml.QueuingManager.stop_recording()
+    def rows(
+        self,
+        circuits: Iterable[Circuit],
+        decompose: Callable[[Operator], Sequence[Operator]],
+        allowed: Sequence[int] | None,
+    ) -> list[Row]:
+        """Return a row for each circuit. If `allowed` is given, no other qubits are read."""
+        part = Parter(decompose, self._index, self._memory.setdefault("gates", {}))
+        states, readouts, rows = dict[Any, Any](), dict[str, Array](), []
+        for item in circuits:
+            key, setting = (id(item.operations), item.wires, item.setting.gates), item.setting
+            if key not in states:
+                entangling = readout_gates(setting, item.wires) if setting.gates else []
+                structure, values = part([*item.operations, *entangling])
+                measured = tuple(self._index[wire] for wire in item.wires)
+                # Each entangling setting is a structure of its own, and there may be hundreds.
+                most = _LEAST_TRIALS if entangling else _MOST_TRIALS
+                compiled = self._compiled(structure, measured, tuple(allowed or ()), most)
+                row = np.concatenate([np.zeros(2 * len(measured)), values])
+                angles = [block.angles(row) for block in compiled.blocks]
+                states[key] = compiled, np.concatenate([values, *angles])
+            label = "Z" * len(item.wires) if setting.gates else setting.label
+            if label not in readouts:
+                readouts[label] = readout_angles(label)
+            rows.append(Row(states[key][0], readouts[label], states[key][1]))
+        return rows
+
+    def _compiled(
+        self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
+    ) -> Compiled:
+        kept, key = self._memory.setdefault("compiled", {}), (structure, measured, allowed)
+        compiled = kept.pop(key, None) or self._compile(*key, most)
+        kept[key] = compiled
+        if len(kept) > _KEPT:
+            del kept[next(iter(kept))]
+        return compiled
+
+    def _compile(
+        self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
+    ) -> Compiled:
+        chip, logical = self._chip, logical_circuit(structure, measured, self._chip.width)
+        size = logical.num_parameters
+        if self._has_bounded_angles:
+            logical = transpile(logical, basis_gates=["rz", "sx", "cz"], optimization_level=0)
+        is_routed = chip.coupling is not None and bool(pairs_of(logical))
+        trials = min(max(_TRIAL_GATES // len(logical), _LEAST_TRIALS), most) if is_routed else 1
+        if not allowed:
+            return self._best((chip.transpiled(logical, k) for k in range(trials)), size)
+        has_room = not chip.is_pinned and len(allowed) >= len(measured)
+        if has_room and not is_routed:
+            return self._best([chip.moved(logical, allowed)], size)
+        free = self._compiled(structure, measured, (), most)
+        if set(free.qubits) <= set(allowed):
+            return free
+        if has_room and (moved := chip.moved(free.circuit, allowed)) is not None:
+            return _finished(moved, free.blocks)
+        attempts = list(
+            chip.rerouted(logical, allowed, trials)
+            if has_room
+            else (chip.transpiled(logical, k) for k in range(trials))
+        )
+        attempts = [c for c in attempts if set(read_qubits(c)) <= set(allowed)]
+        remedy = "sg.calibrate(qnode, args=...) calibrates the qubits that this circuit is read on."
+        if not attempts:
+            raise ValueError(
+                f"calibration holds the physical qubits {list(allowed)}, but after transpiling the "
+                f"circuit is read on {free.qubits}. {remedy}"
+            )
+        best = self._best(attempts, size)
+        if best.size > 1.25 * free.size + 3 and not self._memory.get("told of routing"):
+            self._memory["told of routing"] = True
+            warn(
+                f"Ending on the qubits of calibration= takes {best.size} two-qubit gates, where "
+                f"{free.size} would do. {remedy}"
+            )
+        return best
+
+    def _best(self, attempts: Iterable[Any], size: int) -> Compiled:
+        basis = self._chip.options.get("basis_gates") or self._chip.backend.target.operation_names
+        # Level 0 asks for the gates as they are, and a schedule would not survive a change.
+        may_fuse = (
+            {"rz", "sx"} <= set(basis)
+            and self._chip.options.get("optimization_level") != 0
+            and "scheduling_method" not in self._chip.options
+        )
+        finished = (_finished(*(fused(c, size) if may_fuse else (c, []))) for c in attempts)
+        return min(finished, key=lambda compiled: compiled.size)
+
+    @property
+    def _has_bounded_angles(self) -> bool:
+        """A QPU takes rzz only between 0 and π/2, which a symbol cannot promise."""
+        backend = self._chip.backend
+        configuration = getattr(backend, "configuration", lambda: None)()
+        return "rzz" in backend.operation_names and not getattr(configuration, "simulator", False)
+
+
+def _finished(circuit: QuantumCircuit, blocks: list[Block]) -> Compiled:
+    circuit.global_phase = 0
+    places = [place_of(symbol) for symbol in circuit.parameters]
+    return Compiled(circuit, read_qubits(circuit), blocks, places, len(pairs_of(circuit)))

@@ -1,0 +1,194 @@
+"""A state's gates, parted into a structure that is compiled once and the angles that it takes.
+
+Every angle of a gate counts as a value, whatever it is today. Which angles of the gate's pieces
+follow it, and which are constants that the transpiler may cancel, is learnt at generic values.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+from uuid import UUID
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from ...support.bits import Array
+from ..fingerprints import fingerprint
+
+_ARRAYS = ("QubitUnitary", "StatePrep")
+_PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
+# A decomposition may take a short cut at special angles. A step this small is far below shot noise.
+_NUDGES = (0.0, 1e-7, 1e-6, 1e-5)
+euler_angles = OneQubitEulerDecomposer("U").angles
+
+
+class Step(NamedTuple):
+    """One of the plugin's gates. None stands for a value, and bytes for a complex array."""
+
+    name: str
+    qubits: tuple[int, ...]
+    params: tuple[float | bytes | None, ...]
+
+
+Structure: TypeAlias = tuple[Step, ...]
+Parted: TypeAlias = tuple[Structure, list[float]]
+
+
+class Parter:
+    """Parts the states of one batch, which share most of their gates."""
+
+    def __init__(
+        self,
+        decompose: Callable[[Operator], Sequence[Operator]],
+        index: Mapping[Hashable, int],
+        learnt: dict[bytes, Structure | None],
+    ) -> None:
+        self._decompose, self._index, self._learnt = decompose, index, learnt
+        self._gates: dict[int, tuple[Operator, Parted]] = {}  # each is held, to keep its id taken
+
+    def __call__(self, operations: Sequence[Operator]) -> Parted:
+        for gate in operations:
+            if id(gate) not in self._gates:
+                self._gates[id(gate)] = gate, self._parted(gate)
+        parts = [self._gates[id(gate)][1] for gate in operations]
+        structure = tuple(step for steps, _ in parts for step in steps)
+        return structure, [value for _, values in parts for value in values]
+
+    def _parted(self, gate: Operator) -> Parted:
+        if not gate.data:
+            return tuple(self._steps(gate)), []
+        scalars = not any(map(np.ndim, gate.data))
+        if gate.name not in QISKIT_OPERATION_MAP:
+            if scalars and (parted := self._like_generic(gate)):
+                return parted
+            if not scalars and gate.has_decomposition:
+                return self(gate.decomposition())
+        steps = self._steps(gate)
+        structure = tuple(
+            step._replace(params=tuple(p if isinstance(p, bytes) else None for p in step.params))
+            for step in steps
+        )
+        return structure, _values(structure, steps) or []
+
+    def _like_generic(self, gate: Operator) -> Parted | None:
+        """Give a gate the structure that it has at most angles."""
+        units = [1j if np.iscomplexobj(v) and not np.real(v) else 1 for v in gate.data]
+        draws = np.random.default_rng(0).uniform(0.3, 1.3, (3, len(units))) * units
+
+        def at(values: Any) -> Operator:
+            return qml.ops.functions.bind_new_parameters(gate, list(values))
+
+        try:
+            key = fingerprint(at(draws[0]))
+            if key not in self._learnt:
+                self._learnt[key] = _common(*(self._steps(at(draw)) for draw in draws[:2]))
+        except Exception:  # the gate takes only some values, or fails at its own too
+            return None
+        structure = self._learnt[key]
+        for nudge in _NUDGES if structure is not None else ():
+            nudged = at(np.add(gate.data, nudge * draws[2])) if nudge else gate
+            if (values := _values(structure or (), self._steps(nudged))) is not None:
+                return structure or (), values
+        return None
+
+    def _steps(self, gate: Operator) -> list[Step]:
+        is_native = gate.name in QISKIT_OPERATION_MAP and all(w in self._index for w in gate.wires)
+        steps = []
+        for piece in [gate] if is_native else self._decompose(gate):
+            name, qubits = piece.name, tuple(self._index[wire] for wire in piece.wires)
+            if name == "QubitUnitary" and len(qubits) == 1:
+                steps.append(Step("U3", qubits, euler_angles(np.asarray(piece.data[0], complex))))
+            elif name in _ARRAYS:  # whose first wire is Qiskit's last
+                array = np.asarray(piece.data[0], complex)
+                steps.append(Step(name, qubits[::-1], (array.tobytes(),)))
+            elif name == "Identity":
+                steps += [Step(name, (qubit,), ()) for qubit in qubits]
+            elif name not in _PHASES:
+                steps.append(Step(name, qubits, tuple(_real(piece, v) for v in piece.data)))
+        return steps
+
+
+def _real(gate: Operator, value: Any) -> float:
+    if not np.isfinite(value) or abs(np.imag(value)) > 1e-12:
+        raise ValueError(
+            f"{gate.name} on wires {list(gate.wires)} has the angle {value}. Pass a real number."
+        )
+    return float(np.real(value))
+
+
+def _common(first: list[Step], second: list[Step]) -> Structure | None:
+    """Return the structure of two decompositions, with a value wherever they differ."""
+    if [step[:2] for step in first] != [step[:2] for step in second]:
+        return None
+    return tuple(
+        a._replace(
+            params=tuple(
+                p if p == q or isinstance(p, bytes) else None
+                for p, q in zip(a.params, b.params, strict=True)
+            )
+            # Euler angles jump between equivalent choices, so none of the three is a constant.
+            if a.name != "U3" or a == b
+            else (None,) * 3
+        )
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _values(structure: Structure, steps: list[Step]) -> list[Any] | None:
+    """Return the values at which the structure is these steps, if there are any."""
+    if len(structure) != len(steps):
+        return None
+    values = []
+    for known, step in zip(structure, steps, strict=True):
+        if known[:2] != step[:2]:
+            return None
+        for constant, value in zip(known.params, step.params, strict=True):
+            if constant is None:
+                values.append(value)
+            elif constant != value:
+                return None
+    return values
+
+
+def parameter(place: int) -> Parameter:
+    """Return the symbol for a place in a row of values. It is the same in every process."""
+    return Parameter(f"a{place}", uuid=UUID(int=place + 1))
+
+
+def place_of(symbol: Parameter) -> int:
+    return int(symbol.name[1:])
+
+
+def readout_angles(label: str) -> Array:
+    """Return two angles for each letter, at which rz, sx, rz, sx turn its basis into Z."""
+    turns = {"X": (1, 1.5), "Y": (0.5, 1.5), "Z": (0, 1)}
+    return np.pi * np.ravel([turns[letter] for letter in label])
+
+
+def logical_circuit(structure: Structure, measured: Sequence[int], width: int) -> QuantumCircuit:
+    """Build the circuit, whose row of values holds the readout's angles and then the state's."""
+    circuit, place = QuantumCircuit(width, len(measured), name="state"), 2 * len(measured)
+    for name, qubits, given in structure:
+        params: list[Any] = []
+        for value in given:
+            if isinstance(value, bytes):
+                array = np.frombuffer(value, complex)
+                params.append(array.reshape(2 ** len(qubits), -1) if name != "StatePrep" else array)
+            else:
+                params.append(parameter(place) if value is None else value)
+                place += value is None
+        if name == "Barrier":
+            circuit.barrier(*qubits)
+        else:
+            circuit.append(QISKIT_OPERATION_MAP[name](*params), qubits, copy=False)
+    circuit.barrier(measured)
+    for bit, qubit in enumerate(measured):
+        for place in (2 * bit, 2 * bit + 1):
+            circuit.rz(parameter(place), qubit)
+            circuit.sx(qubit)
+    circuit.measure(measured, range(len(measured)))
+    return circuit
