@@ -1,5 +1,6 @@
 """Experiments in, outcomes out. The decorator, the estimators and `dry_run` all come here."""
 
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -17,16 +18,18 @@ from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..statistics.run import Run
 from ..support import private
-from . import simulator, transformed
-from .checkpoint import Checkpoint
+from . import kept_draws, simulator, transformed
+from .checkpoint import Checkpoint, new_name
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
 from .journal import Journal, Role
+from .kept_draws import States
 from .providers import provider_of
 from .reading import read_run, term_estimates
 from .submission import Submission
+from .unmeasured import warn_if_unmeasured
 
-_journals: dict[Path, Journal] = {}
+_journals: dict[tuple[int, Path], Journal] = {}  # by process, since a fork must inherit no shots
 
 
 @dataclass
@@ -68,33 +71,36 @@ class Backend:
         if (key := jax_key_data(device) if key is None else key) is not None:
             # Such a device starts from its key at every execution, and would call JAX within JAX.
             self.provider.device = private.with_stream(self.provider.device, np.asarray(key))
+        self.spent = Cost()  # by the results of this backend, in this process or before a failure
+        self._job_names: set[str | None] = set()
         self._journal: Journal | None = None
-        if path := route.checkpoint:
-            self._journal = _journals.setdefault(path, Journal(Checkpoint(path)))
+        if route.checkpoint:
+            path = route.checkpoint.resolve()
+            self._journal = _journals.setdefault((os.getpid(), path), Journal(Checkpoint(path)))
         elif not self.provider.is_free:
-            self._journal = self.provider.memory.setdefault("journal", Journal())
+            self._journal = self.provider.memory.setdefault(f"journal {os.getpid()}", Journal())
 
     def serving(self, role: Role | None = None) -> AbstractContextManager[None]:
         """Span the batches of one result. If it fails, what has finished serves the next try."""
-        return self._journal.serving(role) if self._journal else nullcontext()
+        if not self._journal:
+            return nullcontext()
+        return self._journal.serving(role) if self.route.bill is None else self._journal.viewing()
 
     def runs(self, experiments: Sequence[Experiment]) -> list[Run]:
         """Return the outcomes of experiments that are not broadcast."""
-        return self._measure(experiments, (), Role(), keep=True)[0]
+        with self.serving():
+            return self._measure(experiments, (), keep=True)[0]
 
     def estimates(
         self, experiments: Sequence[Experiment], tapes: Sequence[QuantumScript], role: Role
     ) -> tuple[list[Any], list[Any]]:
         """Return each experiment's (batch, terms) estimates, and the results of plain tapes."""
-        return self._measure(experiments, tapes, role, keep=False)
+        with self.serving(role):
+            return self._measure(experiments, tapes, keep=False)
 
     @qml.QueuingManager.stop_recording()
     def _measure(
-        self,
-        experiments: Sequence[Experiment],
-        tapes: Sequence[QuantumScript],
-        role: Role,
-        keep: bool,
+        self, experiments: Sequence[Experiment], tapes: Sequence[QuantumScript], keep: bool
     ) -> tuple[list[Any], list[Any]]:
         """Check everything before anything runs."""
         device, route, config = self.provider.device, self.route, counting(self._config)
@@ -108,10 +114,37 @@ class Backend:
             _check_shots(tape, route.limits)
         if self.provider.shares_jobs:
             experiments = in_few_jobs(experiments, self.provider.repeats_freely)
+        warn_if_unmeasured(experiments)
         busy = [experiment for experiment in experiments if experiment.estimator.settings]
-        short_cut = route.simulate and not route.checkpoint
         states = simulator.state_tapes(device, config, busy)
-        drawn = states if short_cut else {}
+        drawn = states if route.simulate else {}
+        if self._journal and drawn:
+            drawn = {e: states[e] for e in drawn if not QuantumScript(e.operations).batch_size}
+            # Version 1 kept a simulator's circuits one by one.
+            if self._journal.has_version_1 and self._submission(busy, states, ())[1].kept():
+                drawn = {}
+        sizes, submission = self._submission(
+            [e for e in experiments if e not in drawn], states, tapes
+        )
+        if route.bill is not None:
+            return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
+        submission.prepare()
+        results = dict(zip(drawn, self._simulate(drawn, config, keep), strict=True))
+        returned = iter(submission.run())
+        for experiment, size in sizes.items():
+            runs = [
+                read_run(experiment, [next(returned) for _ in experiment.estimator.settings])
+                for _ in range(size)
+            ]
+            results[experiment] = runs[0] if keep else np.array(list(map(term_estimates, runs)))
+        self._job_names |= submission.job_names
+        self._count({e: 1 if keep else len(results[e]) for e in busy}, tapes)
+        return [results[experiment] for experiment in experiments], list(finish(tuple(returned)))
+
+    def _submission(
+        self, experiments: Sequence[Experiment], states: States, tapes: Sequence[QuantumScript]
+    ) -> tuple[dict[Experiment, int], Submission]:
+        """Return each experiment's batch size, and the circuits of all, followed by the tapes."""
         # Where a simulator has decomposed the state, that need not be repeated for every setting.
         batches = {
             e: [
@@ -120,7 +153,6 @@ class Backend:
                 for t in _unbatched(state)
             ]
             for e in experiments
-            if e not in drawn
         }
         circuits = [
             Circuit(operations, e.wires, setting, shots, e in states)
@@ -128,29 +160,36 @@ class Backend:
             for operations in batch
             for setting, shots in zip(e.estimator.settings, e.estimator.shots.tolist(), strict=True)
         ]
-        submission = Submission(
-            [*circuits, *tapes], self.provider, self._config, route.qubits, self._journal
+        return {e: len(batch) for e, batch in batches.items()}, Submission(
+            [*circuits, *tapes], self.provider, self._config, self.route.qubits, self._journal
         )
-        if route.bill is not None:
-            return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
-        with self.serving(role):
-            submission.prepare()
-            results = dict(zip(drawn, simulator.simulate(device, config, drawn, keep), strict=True))
-            returned = iter(submission.run())
-            for experiment, batch in batches.items():
-                runs = [
-                    read_run(experiment, [next(returned) for _ in experiment.estimator.settings])
-                    for _ in batch
-                ]
-                results[experiment] = runs[0] if keep else np.array(list(map(term_estimates, runs)))
-        return [results[experiment] for experiment in experiments], list(finish(tuple(returned)))
+
+    def _simulate(self, drawn: States, config: Any, keep: bool) -> list[Any]:
+        if not drawn:
+            return []
+        if not self._journal:
+            self._job_names.add(new_name())
+            return simulator.simulate(self.provider.device, config, dict(drawn), keep)
+        runs, job = kept_draws.simulate(self.provider, config, drawn, self._journal)
+        self._job_names.add(job)
+        return [run if keep else run.term_estimates[None] for run in runs]
+
+    def _count(self, sizes: Mapping[Experiment, int], tapes: Sequence[QuantumScript]) -> None:
+        spent = self.spent
+        spent.jobs = len(self._job_names)
+        spent.circuits += len(tapes) + sum(n * len(e.estimator.shots) for e, n in sizes.items())
+        spent.shots += sum(n * int(e.estimator.shots.sum()) for e, n in sizes.items())
+        spent.shots += sum(tape.shots.total_shots or 0 for tape in tapes)
 
     def _pretend(
-        self, experiments: Sequence[Experiment], drawn: Mapping[Experiment, Any], rest: Submission
+        self, experiments: Sequence[Experiment], drawn: States, rest: Submission
     ) -> list[Any]:
         """Add up what would run, and return zeros."""
         bill, jobs = self.route.bill, rest.foreseen()
         assert bill is not None
+        if self._journal and drawn:
+            kept = self._journal.peek(kept_draws.keys_of(self.provider, drawn))
+            drawn = {e: drawn[e] for place, e in enumerate(drawn) if place not in kept}
         sizes = {e: QuantumScript(e.operations).batch_size or 1 for e in experiments}
         counts = [
             (1, item.shots) if isinstance(item, Circuit) else get_num_shots_and_executions(item)

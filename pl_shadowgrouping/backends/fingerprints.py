@@ -1,36 +1,59 @@
 """Hashes of circuits that are the same in every process."""
 
+import functools
 import hashlib
-from collections.abc import Iterator, Mapping
+import types
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from scipy import sparse
 
-from ..support import private
+from ..support import private, versions
+
+_ADDRESS = " at 0x"
 
 
 def fingerprint(*parts: Any) -> bytes:
+    return _hashed(parts, {})
+
+
+def stable_repr(value: Any) -> Any:
+    """Return what is quicker to hash than nested tuples, unless it holds a set or an address."""
+    text = repr(value)
+    return value if _ADDRESS in text or "frozenset(" in text or "DynamicWire" in text else text
+
+
+def _hashed(value: Any, numbers: dict[Any, int]) -> bytes:
     hasher = hashlib.blake2b(digest_size=16)
-    for piece in _described(parts, {}):
+    for piece in _described(value, numbers):
         hasher.update(piece if isinstance(piece, bytes) else piece.encode())
         hasher.update(b"|")
     return hasher.digest()
 
 
-def _described(value: Any, measured: dict[Any, int]) -> Iterator[str | bytes]:
+def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
     """Spell out everything that defines a value. What is unknown counts by its repr.
 
-    Mid-circuit measurements have random names, so they are numbered in `measured`.
+    Mid-circuit measurements and allocated wires have random names, so they get `numbers`.
     """
     parts: Any = ()
     if isinstance(value, qml.ops.MidMeasure | qml.ops.PauliMeasure):
-        number = measured.setdefault(value, len(measured))
-        named = {k: v for k, v in value.hyperparameters.items() if k not in ("id", "meas_uid")}
+        number = numbers.setdefault(value, len(numbers))
+        named = {
+            k: v for k, v in versions.hyperparameters(value).items() if k not in ("id", "meas_uid")
+        }
         parts = (number, value.wires, named)
     elif isinstance(value, qml.ops.MeasurementValue):
-        parts = (value.measurements, list(value.items()))
+        # PennyLane sorts the measurements by their names.
+        order = np.argsort(
+            [numbers.get(m, len(numbers)) for m in value.measurements], kind="stable"
+        )
+        branches = [(tuple(bits[k] for k in order), result) for bits, result in value.items()]
+        parts = ([value.measurements[k] for k in order], sorted(branches, key=lambda b: b[0]))
+    elif type(value).__name__ == "DynamicWire":
+        parts = (numbers.setdefault(value, len(numbers)),)
     elif isinstance(value, qml.ops.Conditional):
         parts = (value.meas_val, value.base)
     elif isinstance(value, qml.operation.Operator | qml.measurements.MeasurementProcess):
@@ -41,15 +64,53 @@ def _described(value: Any, measured: dict[Any, int]) -> Iterator[str | bytes]:
         parts = list(value.items())
     elif isinstance(value, list | tuple | qml.wires.Wires):
         parts = value
+    elif isinstance(value, Set):
+        parts = sorted(_hashed(member, numbers) for member in value) or ("empty",)
     elif sparse.issparse(value):
         parts = (value.shape, *sparse.find(value))
     elif hasattr(value, "__array__") or isinstance(value, float):
         array = np.asarray(value)
         parts = array.ravel().tolist() if array.dtype == object else ()
         yield from (f"{array.dtype}{array.shape}", b"" if parts else array.tobytes())
+    elif isinstance(value, bytes):
+        yield value
+    elif _ADDRESS not in (text := repr(value)) or isinstance(value, str):
+        yield text
+    elif ("object", id(value)) in numbers:  # it refers to itself
+        parts = (numbers["object", id(value)],)
     else:
-        yield value if isinstance(value, bytes) else repr(value)
+        numbers["object", id(value)] = len(numbers)
+        yield type(value).__qualname__
+        yield from _described(_insides(value) or text, numbers)
+        del numbers["object", id(value)]
     if len(parts):
         yield f"{type(value).__qualname__}[{len(parts)}"
         for part in parts:
-            yield from _described(part, measured)
+            yield from _described(part, numbers)
+
+
+def _insides(value: Any) -> tuple[Any, ...]:
+    """Return what defines a function or a plain object, or nothing if that cannot be seen."""
+    if isinstance(value, types.FunctionType):
+        used = [value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__]
+        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
+        # A library's functions count by name, or the whole library would be spelt out.
+        if "site-packages" in value.__code__.co_filename:
+            used = []
+        used = [part.__name__ if isinstance(part, types.ModuleType) else part for part in used]
+        return value.__code__, value.__defaults__, value.__kwdefaults__, cells, used
+    if isinstance(value, types.CodeType):
+        return value.co_qualname, value.co_code, value.co_consts, value.co_names
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, np.random.Generator):
+        return (value.bit_generator.state,)
+    # Without any attribute, only its address tells one object from another.
+    return (vars(value),) if getattr(value, "__dict__", None) else ()
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = [part for part in code.co_consts if isinstance(part, types.CodeType)]
+    return [*code.co_names, *(name for part in inner for name in _names(part))]

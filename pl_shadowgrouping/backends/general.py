@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
@@ -13,6 +15,7 @@ from ..circuits.energy import ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..readout.rates import Calibration
+from ..support import private
 from . import transformed
 from .fingerprints import fingerprint
 from .simulator import SIMULATORS, class_name
@@ -45,6 +48,10 @@ class Receipt(NamedTuple):
     handle: Any = None  # the provider's own object, which a checkpoint cannot hold
 
 
+# Takes a receipt as soon as there is one, and the places in the job of the items that it covers.
+Accepted: TypeAlias = Callable[[Receipt, Sequence[int]], None]
+
+
 class JobFailedError(RuntimeError):
     """A job has ended, or is unknown to the service, so its missing results will never come."""
 
@@ -56,6 +63,10 @@ class Provider:
     shares_jobs = False
     # Whether a circuit may be repeated in a job at next to no cost.
     repeats_freely = False
+    # How many receipts may be open at a time.
+    most_in_flight: float = float("inf")
+    # How often one call submits a failed job again. Only the user may ask for that.
+    retries = 0
 
     def __init__(self, device: Any, memory: dict[str, Any]) -> None:
         self.device = device
@@ -145,11 +156,17 @@ class Provider:
         """Submit a job without waiting for it, or return None to have `execute` run it."""
         return None
 
+    def send(self, job: Sequence[Ready], config: Any, accepted: Accepted) -> bool:
+        """Start a job, and tell whether that was possible. A provider may have many receipts."""
+        if receipt := self.start(job, config):
+            accepted(receipt, range(len(job)))
+        return receipt is not None
+
     def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
         """Wait for a job, and yield the results at the `wanted` places of what `start` was given.
 
         The receipt may be another process's, in which case `wanted` was prepared anew. Any error
-        but `JobFailedError` leaves the job to be collected by the next call.
+        but `JobFailedError`, which may also be one item's result, leaves the job to the next call.
         """
         raise JobFailedError(f"{self.name} cannot fetch the job {receipt.id}.")
 
@@ -171,7 +188,19 @@ class Provider:
         The circuits count too, so that a resumed run does not repeat the streams of the first.
         """
         self.memory["jobs"] = number = self.memory.get("jobs", 0) + 1
-        return 1 + int.from_bytes(fingerprint(seed, number, job)) % (2**31 - 1)
+        replayed = self.memory.get("replayed", ())
+        return 1 + int.from_bytes(fingerprint(seed, number, job, *replayed)) % (2**31 - 1)
+
+    def leave_streams(self, replayed: Sequence[str]) -> None:
+        """Move a seeded device off the random numbers that gave the circuits with these keys.
+
+        In a new process it starts from its seed again, and would give them to other circuits.
+        """
+        self.memory["replayed"] = (mark := fingerprint(self.memory.get("replayed"), replayed),)
+        with suppress(AttributeError):  # null.qubit has no stream
+            if self.is_free and isinstance(rng := private.stream(self.device), np.random.Generator):
+                bits = rng.bit_generator
+                bits.state = type(bits)([int(bits.random_raw()), *mark]).state
 
 
 def counting(config: Any) -> Any:

@@ -1,7 +1,8 @@
 """The short cut on state-vector simulators: evolve once, then draw every setting's shots."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -63,16 +64,26 @@ def _state_tapes(device: Any, pipeline: Any, experiment: Experiment) -> list[Qua
     return [QuantumScript(tape.operations, [state]) for tape in tapes]
 
 
+def new_seeds(device: Any, count: int) -> list[np.random.SeedSequence]:
+    """Take one draw from the device's stream, and give each experiment a stream of its own."""
+    entropy = private.stream(device).integers(2**63, size=2).tolist()
+    return np.random.SeedSequence(entropy).spawn(count)
+
+
 def simulate(
-    device: Any, config: Any, tapes: dict[Experiment, list[QuantumScript]], keep: bool
+    device: Any,
+    config: Any,
+    tapes: dict[Experiment, list[QuantumScript]],
+    keep: bool,
+    seeds: Sequence[np.random.SeedSequence] = (),
+    on_finish: Callable[[Experiment, Any], None] = lambda experiment, result: None,
 ) -> list[Any]:
     """Return each experiment's `Run` if `keep`, and else its (batch, terms) estimates."""
     if not tapes:
         return []
-    entropy = private.stream(device).integers(2**63, size=2).tolist()
     quiet = copy.copy(device)
     quiet.tracker = qml.Tracker()
-    seeds, size = np.random.SeedSequence(entropy).spawn(len(tapes)), len(tapes)
+    seeds, size = seeds or new_seeds(device, len(tapes)), len(tapes)
     jobs = (
         [quiet] * size,
         list(tapes.values()),
@@ -80,11 +91,14 @@ def simulate(
         [keep] * size,
         seeds,
     )
-    if config.device_options.get("max_workers") and size > 1:
-        with config.executor_backend(max_workers=config.device_options["max_workers"]) as executor:
-            results = list(executor.map(_evolve_and_sample, *jobs))
-    else:
-        results = list(map(_evolve_and_sample, *jobs))
+    results, workers = [], config.device_options.get("max_workers")
+    with ExitStack() as stack:
+        mapped: Any = map
+        if workers and size > 1:
+            mapped = stack.enter_context(config.executor_backend(max_workers=workers)).map
+        for experiment, result in zip(tapes, mapped(_evolve_and_sample, *jobs), strict=True):
+            on_finish(experiment, result[0])
+            results.append(result)
     for experiment, (_, leaks) in zip(tapes, results, strict=True):
         warn_if_leaking(experiment.estimator, leaks, noiseless=True)
     if device.tracker.active:

@@ -1,78 +1,156 @@
-"""Sending circuits to a device job by job, and keeping each as it finishes."""
+"""Sending circuits to a device, and keeping each job id and each result as soon as it is known."""
 
-from collections.abc import Sequence
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pennylane.tape import QuantumScript
 
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
-from .fingerprints import fingerprint
-from .general import Item, Provider, Ready, Receipt
+from .checkpoint import Entry, Running, by_receipt, new_name
+from .fingerprints import fingerprint, stable_repr
+from .general import Item, JobFailedError, Provider, Ready, Receipt
 from .journal import Journal
 
 
 @dataclass
 class Submission:
+    """Items are named by their index, and by their *place* within a job."""
+
     items: Sequence[Item]
     provider: Provider
     config: Any
     qubits: Sequence[int] | None  # of a calibration
     journal: Journal | None  # None where shots are free
-    _results: dict[int, Any] = field(default_factory=dict, init=False)
+    _entries: dict[int, Entry] = field(default_factory=dict, init=False)
     _ready: dict[int, Ready] = field(default_factory=dict, init=False)
+    _flying: deque[list[int]] = field(default_factory=deque, init=False)  # each has one receipt
+
+    def kept(self) -> dict[int, Entry]:
+        """Return what an earlier call has paid for."""
+        return self.journal.peek(*self._keys) if self.journal else {}
 
     def foreseen(self) -> list[list[Ready]]:
-        """Return the jobs that would run, and refuse what the real call would."""
-        self._results = dict.fromkeys(self.journal.peek(self._keys) if self.journal else ())
+        """Return the jobs that would be sent, and refuse what the real call would."""
+        self._entries = self.kept()
         self._check()
-        return [[self._ready[index] for index in job] for job in self._jobs(list(self._ready))]
+        return [[self._ready[index] for index in job] for job in self._jobs(self._unsent())]
 
     def prepare(self) -> None:
         """Take what the journal has, and let the device check the rest."""
-        self._results = self.journal.claim(self._keys) if self.journal else {}
+        self._entries = self.journal.claim(*self._keys) if self.journal else {}
+        if self._entries:
+            self.provider.leave_streams(sorted(entry.key for entry in self._entries.values()))
         self._check()
 
     def _check(self) -> None:
-        missing = {k: item for k, item in enumerate(self.items) if k not in self._results}
+        finished = {index for index, entry in self._entries.items() if not entry.is_running}
+        missing = {k: item for k, item in enumerate(self.items) if k not in finished}
         if missing:
             prepared = self.provider.prepare(list(missing.values()), self.config, self.qubits)
             self._ready = dict(zip(missing, prepared, strict=True))
 
+    def _unsent(self) -> list[int]:
+        return [index for index in self._ready if index not in self._entries]
+
+    @property
+    def job_names(self) -> set[str | None]:
+        """The jobs that gave the results, in this call or an earlier one."""
+        return {entry.job for entry in self._entries.values()}
+
     def run(self) -> list[Any]:
         if self._ready:
-            total, done = len(self.items), len(self._results)
+            total, done = len(self.items), len(self.items) - len(self._ready)
             with progress_bar("Circuits", total=total, initial=done, unit="circuit") as bar:
-                jobs = self._jobs(list(self._ready))
-                receipts = [
-                    self.provider.start([self._ready[k] for k in job], self.config) for job in jobs
-                ]
-                for job, receipt in zip(jobs, receipts, strict=True):
-                    self._run_job(job, receipt)
-                    bar.update(len(job))
-        return [self._results[index] for index in range(len(self.items))]
+                self._run(bar)
+        results = [self._entries[index].result for index in range(len(self.items))]
+        return list(map(_compact, self.items, results)) if self.journal else results
 
-    def _run_job(self, job: list[int], receipt: Receipt | None) -> None:
-        prepared = [self._ready[k] for k in job]
+    def _run(self, bar: Any) -> None:
+        """Submit before waiting. After a refusal or a failed job, only finish what is under way."""
+        waiting, errors = deque(self._jobs(self._unsent())), list[Exception]()
+        tries = Counter[int]()  # in this call
+        self._await(self._ready)
+        while self._flying or (waiting and not errors):
+            if waiting and not errors and len(self._flying) < self.provider.most_in_flight:
+                tries.update(job := waiting.popleft())
+                try:
+                    bar.update(self._send(job))
+                except Exception as error:
+                    errors.append(error)
+                continue
+            flight = self._flying.popleft()
+            failures = self._collect(flight)
+            if len(flight) > len(failures):
+                bar.update(len(flight) - len(failures))
+            errors += [why for k, why in failures.items() if tries[k] > self.provider.retries]
+            waiting += self._jobs(list(failures))
+        if errors:
+            for other in list(dict.fromkeys(map(str, errors)))[1:10]:
+                errors[0].add_note(f"Also: {other}")
+            raise errors[0]
+
+    def _await(self, indices: Iterable[int]) -> None:
+        own = {self._entries[index]: index for index in indices if index in self._entries}
+        self._flying += [[own[entry] for entry in group] for group in by_receipt(own)]
+
+    def _send(self, job: list[int]) -> int:
+        """Start a job, or else run it. Return how many items have finished."""
+        prepared, name, results = [self._ready[index] for index in job], new_name(), {}
+
+        def accepted(receipt: Receipt, places: Sequence[int]) -> None:
+            self._record(name, {job[p]: Running(receipt, own) for own, p in enumerate(places)})
+
         try:
-            for place, result in (
-                self.provider.collect(receipt, dict(enumerate(prepared)))
-                if receipt
-                else self.provider.execute(prepared, self.config)
-            ):
-                self._results[job[place]] = result
+            if not self.provider.send(prepared, self.config, accepted):
+                for place, result in self.provider.execute(prepared, self.config):
+                    results[job[place]] = result
         finally:
-            if self.journal:
-                self.journal.record(
-                    [(self._keys[k], self._results[k]) for k in job if k in self._results]
-                )
+            self._await(job)
+            self._record(name, results)
+        return len(results)
+
+    def _collect(self, flight: list[int]) -> dict[int, JobFailedError]:
+        """Wait for the items of one receipt, and return those that will never come."""
+        first, results = self._entries[flight[0]], dict[int, Any]()
+        indices = {self._entries[index].result.place: index for index in flight}
+        wanted = {place: self._ready[index] for place, index in indices.items()}
+        try:
+            for place, result in self.provider.collect(first.result.receipt, wanted):
+                if place in indices:
+                    results[indices[place]] = result
+        except JobFailedError as error:
+            results = dict.fromkeys(flight, error) | results
+        finally:
+            self._record(first.job, results)
+        return {k: result for k, result in results.items() if isinstance(result, JobFailedError)}
+
+    def _record(self, job: str | None, results: Mapping[int, Any]) -> None:
+        entries, failed = [], []
+        for index, result in sorted(results.items()):
+            earlier = self._entries.pop(index, None)
+            name = earlier.name if earlier else new_name() if self.journal else ""
+            if isinstance(result, JobFailedError):
+                failed.append(name)
+            elif self.journal:
+                result = _compact(self.items[index], result)
+                self._entries[index] = Entry(name, self._keys[0][index], job, result)
+                entries.append(self._entries[index])
+            else:
+                self._entries[index] = Entry(name, "", job, result)
+        if self.journal:
+            self.journal.record(entries, failed, sync=not self.provider.is_free)
 
     def _jobs(self, missing: Sequence[int]) -> list[list[int]]:
         jobs = []
         for kind in (Circuit, QuantumScript):
             own = [index for index in missing if isinstance(self.items[index], kind)]
+            if not own:
+                continue
             grouped = self.provider.jobs([self._ready[k] for k in own], bool(self.journal))
             if kind is QuantumScript and self.provider.repeats_freely:
                 grouped = [[place] for place in range(len(own))]  # the plugin sends these itself
@@ -80,16 +158,35 @@ class Submission:
         return jobs
 
     @cached_property
-    def _keys(self) -> list[str]:
+    def _keys(self) -> tuple[list[str], list[str]]:
+        """Each item's key, and that of version 1 where it is another and may be needed."""
+        assert self.journal is not None
+        new, old = (device_key(self.provider, self.qubits, version) for version in (2, 1))
+        needs_old = self.journal.has_version_1 and old != new
+        return self._keys_on(new), self._keys_on(old) if needs_old else []
+
+    def _keys_on(self, device: bytes) -> list[str]:
         """Tie each item to its gates, parameters, readout, shots and device."""
-        provider = self.provider
-        device = fingerprint(provider.name, provider.device.wires, self.qubits)
         states = {id(item.operations): item.operations for item in self.items}
         known = {name: fingerprint(device, operations) for name, operations in states.items()}
 
         def rest(item: Item) -> Any:
             if isinstance(item, Circuit):
-                return repr((item.wires, item.setting.label, item.setting.gates, item.shots))
+                return stable_repr((item.wires, item.setting.label, item.setting.gates, item.shots))
             return item
 
         return [fingerprint(known[id(item.operations)], rest(item)).hex() for item in self.items]
+
+
+def device_key(provider: Provider, qubits: Sequence[int] | None, version: int = 2) -> bytes:
+    conditions = [provider.conditions] if version > 1 and provider.conditions else []
+    return fingerprint(provider.name, provider.device.wires, qubits, *conditions)
+
+
+def _compact(item: Item, result: Any) -> Any:
+    """Count a simulator's samples, so that what is kept does not grow with the shots."""
+    if not isinstance(item, Circuit) or not isinstance(result, np.ndarray):
+        return result
+    letters = np.ascontiguousarray(result.reshape(-1, len(item.wires)), np.uint8) + ord("0")
+    strings, counts = np.unique(letters.view(f"S{len(item.wires)}"), return_counts=True)
+    return dict(zip(strings.astype(str).tolist(), counts.tolist(), strict=True))

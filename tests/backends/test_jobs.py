@@ -341,7 +341,7 @@ def test_a_damaged_line_runs_again(tmp_path):
     ("text", "message"),
     [
         ("my thesis", "some other file"),
-        (json.dumps({"format": "pl_shadowgrouping.checkpoint", "version": 2}), "newer"),
+        (json.dumps({"format": "pl_shadowgrouping.checkpoint", "version": 3}), "newer"),
     ],
 )
 def test_other_files_are_left_alone(text, message, tmp_path):
