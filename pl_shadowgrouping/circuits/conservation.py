@@ -6,118 +6,90 @@ keeps its count if every move adds up to 0 on it.
 
 import itertools
 import random
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
-from ..paulis.operators import any_traced, known_value
+from ..paulis.operators import known_value
 from ..paulis.sector import Sector
-from ..paulis.table import PauliTable
+from ..paulis.table import to_codes
 from ..support.bits import Array
 from . import gates
+from .opening import opened, pieces
+from .rotations import blocks
 
 Move = tuple[tuple[Hashable, int], ...]
 
-_MAX_FLIPS = 12
 _MAX_AMPLITUDES = 5000
-_NEGLIGIBLE = 1e-13
 _PAIRINGS = 24  # ways to read ambiguous double excitations
-_DIAGONAL = (qml.DiagonalQubitUnitary, qml.PhaseDamping, qml.PhaseFlip)
 _LAYERED = (qml.ParticleConservingU1, qml.ParticleConservingU2)
 
 
 class TracedStartError(Exception):
-    """The starting bits will be known only when the circuit runs."""
+    """The starting bits, or angles that the proof needs, are not known until the circuit runs."""
 
 
-def moves_of(operation: Any) -> list[Move] | None:
-    """Return all that a gate can do to the bits, up to direction, or None if that is not known."""
-    kind, exchanged = type(operation), gates.exchanged_wires(operation)
-    if exchanged:
-        return [(*((wire, 1) for wire in exchanged[0]), *((wire, -1) for wire in exchanged[1]))]
-    if isinstance(operation, gates.IDLE) or kind in _DIAGONAL:
-        return []
-    if kind is qml.ops.MidMeasure:
-        return None if operation.reset or operation.postselect is not None else []
-    wrappers = qml.ops.Controlled | qml.ops.Adjoint | qml.ops.Pow | qml.ops.Conditional
-    if isinstance(operation, wrappers) and gates.is_own(operation):
-        return moves_of(operation.base)
-    changes = _changes(operation)
+class _Step(NamedTuple):
+    gate: Operator
+    moves: list[Move] | None
+    source: Operator  # the circuit's gate, of which this may be a piece
+
+
+def _on_wires(changes: Any, wires: Sequence[Hashable]) -> list[Move] | None:
     if changes is None:
         return None
-    return [
-        tuple((w, d) for w, d in zip(operation.wires, row, strict=True) if d) for row in changes
-    ]
+    return [tuple((w, d) for w, d in zip(wires, row, strict=True) if d) for row in changes]
 
 
-@gates.by_kind
-def _changes(operation: Any) -> list[list[int]] | None:
-    generator, matrix = gates.generator_of(operation), gates.constant_matrix(operation)
-    # The device runs a custom gate's matrix or pieces, whatever generator the gate claims.
-    if generator is not None and gates.is_own(operation):
-        return _generated(generator)
-    if type(operation) is qml.QubitUnitary and not any_traced(operation.data):
-        matrix = operation.matrix() if operation.has_matrix and not operation.batch_size else None
-    elif type(operation) is qml.PSWAP:
-        # It has no generator, and its angle only sets phases.
-        matrix = operation.compute_matrix(0.0)
-    if matrix is None or len(operation.wires) > _MAX_FLIPS // 2:
-        return None
-    rows, columns = np.nonzero(np.abs(known_value(matrix)) > _NEGLIGIBLE)
-    changes = _bits(rows, len(operation.wires)) - _bits(columns, len(operation.wires))
-    return np.unique(changes[changes.any(axis=1)], axis=0).tolist()
-
-
-def _bits(indices: Array, width: int) -> Array:
-    return (indices[:, None] >> np.arange(width)[::-1]) & 1
-
-
-def _generated(generator: PauliTable) -> list[list[int]] | None:
-    """Return the moves of the matrix elements that do not cancel."""
-    codes, changes = generator.codes, []
-    flips = (codes & 1).astype(bool)
-    # Words with other strings of Z cancel in some states at most.
-    labels = np.unique(np.where(flips, 1, codes), axis=0, return_inverse=True)[1].ravel()
-    for label in np.unique(labels[flips.any(axis=1)]):
-        members = labels == label
-        wires = np.flatnonzero(flips[members][0])
-        if len(wires) > _MAX_FLIPS:
-            return None
-        ys, every = (
-            (codes[members][:, wires] >> 1).astype(int),
-            _bits(np.arange(2 ** len(wires)), len(wires)),
-        )
-        elements = (-1) ** (every @ ys.T) @ (generator.coeffs[members] * 1j ** ys.sum(axis=1))
-        for bits in every[np.abs(elements) > _NEGLIGIBLE * np.abs(generator.coeffs).max()]:
-            changes.append(np.zeros(generator.qubits, int))
-            changes[-1][wires] = 1 - 2 * bits
-    return [change.tolist() for change in changes]
-
-
-def _steps(operation: Any) -> Iterator[tuple[Any, list[Move] | None]]:
-    """Yield the gate, or its pieces, with their moves."""
-    moves = moves_of(operation)
-    preparing = isinstance(operation, qml.BasisState | qml.StatePrep)
-    if type(operation) in _LAYERED:
+def _steps(operation: Operator) -> Iterator[_Step]:
+    """Yield the gate, or its pieces, with the moves that they can make at any angles."""
+    for gate in opened(operation, keep=lambda gate: type(gate) in _LAYERED):
+        if type(gate) not in _LAYERED:
+            yield _Step(gate, _on_wires(gates.describe(gate).moves, gate.wires), operation)
+            continue
         # Their pieces do not conserve, but each block of them exchanges two neighbours.
-        first = (gates.pieces(operation) or [None])[0]
-        if isinstance(first, qml.BasisState):
-            yield first, None
-        yield operation, [((a, 1), (b, -1)) for a, b in itertools.pairwise(operation.wires)]
-    elif moves is None and not preparing and (inner := gates.pieces(operation)) is not None:
-        for piece in inner:
-            yield from _steps(piece)
-    else:
-        yield operation, moves
+        if isinstance(first := (pieces(gate) or [None])[0], qml.BasisState):
+            yield _Step(first, None, operation)
+        yield _Step(gate, [((a, 1), (b, -1)) for a, b in itertools.pairwise(gate.wires)], operation)
 
 
-def conserves(operation: Any, sector: Sector, wires: Sequence[Hashable]) -> bool:
+def _is_rotation(step: _Step) -> bool:
+    generator = gates.describe(step.gate).generator
+    return generator is not None and len(generator) == 1
+
+
+def _with_runs(steps: Iterable[_Step]) -> Iterator[_Step]:
+    """Give commuting rotations in a row the moves of their product, at their present angles."""
+    for rotating, group in itertools.groupby(steps, _is_rotation):
+        run = list(group)
+        if not rotating or all(len(step.gate.wires) < 2 for step in run):
+            yield from run
+            continue
+        tables: list[Any] = [gates.describe(step.gate).generator for step in run]
+        words = [
+            {w: letter for w, letter in zip(s.gate.wires, t.words[0], strict=True) if letter != "I"}
+            for s, t in zip(run, tables, strict=True)
+        ]
+        for block in blocks(words):
+            step, wires = run[block[0]], list(words[block[0]])
+            if len(block) > 1:
+                angles = [known_value(run[k].gate.data[0] * tables[k].coeffs[0]) for k in block]
+                if any(angle is None for angle in angles):
+                    raise TracedStartError
+                codes = to_codes(["".join(map(words[k].get, wires)) for k in block], len(wires))
+                moves = gates.generated_moves(codes, np.transpose(np.broadcast_arrays(*angles)))
+                step = step._replace(moves=_on_wires(moves, wires))
+            yield step
+
+
+def conserves(operation: Operator, sector: Sector, wires: Sequence[Hashable]) -> bool:
     """Tell whether a gate commutes with the sector's symmetries, at every angle."""
     place = {wire: q for q, wire in enumerate(wires)}
-    for step, moves in _steps(operation):
+    for step, moves, _ in _steps(operation):
         if moves is None and (gates.postselects([step]) or any(w in place for w in step.wires)):
             return False
         for move in moves or ():
@@ -132,7 +104,10 @@ def conserves(operation: Any, sector: Sector, wires: Sequence[Hashable]) -> bool
 
 
 def prove(operations: Sequence[Any], wires: Sequence[Hashable]) -> tuple[Sector | None, Any]:
-    """Return the finest sector found over these wires, or None and the gate that is in the way."""
+    """Return the finest sector found over these wires, or None and the gate that is in the way.
+
+    It holds for this very state. Whether it survives a change of angles is for `conserves` to say.
+    """
     place = {
         wire: q
         for q, wire in enumerate(
@@ -141,19 +116,18 @@ def prove(operations: Sequence[Any], wires: Sequence[Hashable]) -> tuple[Sector 
     }
     bits, moved, spoiled = np.zeros(len(place), np.uint8), set[int](), dict[int, Any]()
     balanced: dict[tuple[tuple[int, int], ...], None] = {}
-    for operation in operations:
-        for step, moves in _steps(operation):
-            # Pieces may borrow wires that the gate itself does not name.
-            own = [place[wire] for wire in step.wires if wire in place]
-            if moved.isdisjoint(own) and len(own) == len(step.wires):
-                moves = _prepare(step, own, bits, moves)
-            for move in [[(wire, 1) for wire in step.wires]] if moves is None else moves:
-                changes = tuple((place[wire], d) for wire, d in move if wire in place)
-                moved.update(q for q, _ in changes)
-                if sum(d for _, d in changes) == 0:
-                    balanced[changes] = None
-                else:
-                    spoiled = dict.fromkeys((q for q, _ in changes), operation) | spoiled
+    for step, moves, source in _with_runs(itertools.chain(*map(_steps, operations))):
+        # Pieces may borrow wires that the gate itself does not name.
+        own = [place[wire] for wire in step.wires if wire in place]
+        if moved.isdisjoint(own) and len(own) == len(step.wires):
+            moves = _prepare(step, own, bits, moves)
+        for move in [[(wire, 1) for wire in step.wires]] if moves is None else moves:
+            changes = tuple((place[wire], d) for wire, d in move if wire in place)
+            moved.update(q for q, _ in changes)
+            if sum(d for _, d in changes) == 0:
+                balanced[changes] = None
+            else:
+                spoiled = dict.fromkeys((q for q, _ in changes), source) | spoiled
     labels = np.array(_finest_groups(len(place), tuple(balanced), frozenset(spoiled)), int)
     kept = np.setdiff1d(labels, labels[list(spoiled)])
     groups, none = (labels == kept[:, None]).astype(np.uint8), np.empty((0, len(place)), np.uint8)
@@ -180,12 +154,11 @@ def _prepare(step: Any, own: list[int], bits: Array, moves: list[Move] | None) -
     if type(step) is not qml.StatePrep:
         bits[own] = data
         return []
-    support = np.flatnonzero(np.abs(data) > _NEGLIGIBLE)
+    support = np.flatnonzero(np.abs(data) > gates.NEGLIGIBLE)
     if not 0 < len(support) <= _MAX_AMPLITUDES:
         return None
-    bits[own] = start = _bits(np.argmax(np.abs(data), keepdims=True), len(own))[0]
-    changes = (_bits(support, len(own)) - start).tolist()
-    return [tuple((w, d) for w, d in zip(step.wires, row, strict=True) if d) for row in changes]
+    bits[own] = start = gates.bits_of(np.argmax(np.abs(data), keepdims=True), len(own))[0]
+    return _on_wires((gates.bits_of(support, len(own)) - start).tolist(), step.wires)
 
 
 @lru_cache(maxsize=32)

@@ -1,32 +1,68 @@
-"""What a gate can do, whatever the values of its parameters."""
+"""What a gate can do, whatever its angles: the one description that all analyses read.
+
+What is trusted is what a device runs: the matrix of a gate without angles, of any class, and the
+generator of PennyLane's own classes. Another class may claim a generator that it does not follow.
+"""
 
 import threading
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
 
 import numpy as np
 import pennylane as qml
 from cachetools import LRUCache
+from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
 
 from ..paulis.operators import any_traced, known_value, pauli_parts
 from ..paulis.sums import tabulate
-from ..paulis.table import PauliTable
+from ..paulis.table import PauliTable, Y
+from ..support import versions
+from ..support.bits import Array
+from .rotations import PauliRotations
 
 _Result = TypeVar("_Result")
+Moves = tuple[tuple[int, ...], ...]  # each has +1, −1 or 0 for each of a gate's wires
 
 IDLE = (qml.Identity, qml.GlobalPhase, qml.Barrier, qml.Snapshot, qml.WireCut)
+PREPARING = (qml.BasisState, qml.StatePrep)
+WRAPPERS = (qml.ops.Controlled, qml.ops.Adjoint, qml.ops.Pow, qml.ops.Conditional)
+NEGLIGIBLE = 1e-13
 MEASURING = (qml.ops.MidMeasure, qml.ops.PauliMeasure, qml.ops.Conditional, qml.Projector)
+_DIAGONAL = (qml.DiagonalQubitUnitary, qml.PhaseDamping, qml.PhaseFlip)
 _MAX_GENERATOR_WORDS = 256
 _MAX_MATRIX_WIRES = 4
+_MAX_GIVEN_MATRIX_WIRES = 6
+_MAX_FLIPS = 12
+# The generators of the fermionic excitations, on the ends of their strings of Z.
+_SINGLE = {"YX": 1 / 4, "XY": -1 / 4}
+_DOUBLE = dict.fromkeys(("XXYX", "YXYY", "XYYY", "XXXY"), 1 / 16)
+_DOUBLE |= dict.fromkeys(("YXXX", "XYXX", "YYYX", "YYXY"), -1 / 16)
 
 
-def is_own(operation: Any) -> bool:
-    """Tell whether this is PennyLane's own class. A subclass may do anything."""
-    return type(operation).__module__.startswith("pennylane.")
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What holds for a gate at all angles. Wires are places in the gate's own; None is unknown."""
+
+    generator: PauliTable | None = None  # G, if the gate is exp(iθG) for its one parameter θ
+    matrix: Array | None = None  # of a small unitary gate without angles
+    moves: Moves | None = None  # all that it can do to the bits, up to direction
+    is_real: bool = False  # it keeps real amplitudes real, up to a global phase
+    is_idle: bool = False
+    is_local: bool = True  # or it can act on any wire, as a measurement does through `qml.cond`
+    # For an excitation, with eigenvalues 0 and ±1/2: the wires between which it turns the ones.
+    exchanged: tuple[tuple[int, ...], tuple[int, ...]] | None = None
 
 
-def takes_angles(operation: Any) -> bool:
+def is_own(operation: Operator) -> bool:
+    """Tell whether this class is PennyLane's or ours. A subclass may do anything."""
+    kind = type(operation)
+    return kind is PauliRotations or kind.__module__.startswith("pennylane.")
+
+
+def takes_angles(operation: Operator) -> bool:
     """Tell whether all parameters are real numbers, or batches of them."""
     return all(
         isinstance(value, float)
@@ -38,17 +74,17 @@ def takes_angles(operation: Any) -> bool:
     )
 
 
-def _kind(operation: Any) -> Any:
+def _kind(operation: Operator) -> Hashable:
     """Return a key that fixes all but the wires and the angles, if there is a simple one."""
     settings = []
-    for name, value in operation.hyperparameters.items():
+    for name, value in versions.hyperparameters(operation).items():
         if name == "base":
             value = _kind(value)
             if value is None:
                 return None
-        elif name in ("control_wires", "work_wires"):
+        elif name in ("control_wires", "work_wires", "wires1", "wires2"):
             value = len(value)
-        elif name == "control_values":
+        elif name == "control_values" or type(operation) is PauliRotations:
             value = tuple(value)
         elif not isinstance(value, str | int | float | None):
             return None
@@ -65,7 +101,7 @@ def by_kind(function: Callable[..., _Result]) -> Callable[..., _Result]:
     lock = threading.Lock()
 
     @wraps(function)
-    def remembering(operation: Any, *rest: Hashable) -> _Result:
+    def remembering(operation: Operator, *rest: Hashable) -> _Result:
         key = (_kind(operation), *rest)
         with lock:
             if key in cache:
@@ -80,75 +116,158 @@ def by_kind(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return remembering
 
 
-def generator_of(operation: Any) -> PauliTable | None:
-    """Return G for a gate exp(iθG), over the gate's wires in their order, if it is short."""
-    if operation.num_params != 1 or isinstance(operation, qml.ops.Conditional):
-        return None
-    try:
-        parts = pauli_parts(operation.generator(), _MAX_GENERATOR_WORDS)
-        if any(factor is not None for factor, _ in parts):
-            return None
-        return tabulate([[terms for _, terms in parts]], tuple(operation.wires)).table(0)
-    except (qml.exceptions.GeneratorUndefinedError, ValueError, KeyError):
-        return None
-
-
-def constant_matrix(operation: Any) -> Any:
-    """Return the matrix of a small unitary gate without parameters, or None."""
-    if operation.data or not operation.has_matrix or len(operation.wires) > _MAX_MATRIX_WIRES:
-        return None
-    matrix = np.asarray(operation.matrix())
-    return matrix if np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix))) else None
-
-
-def pieces(operation: Any) -> list[Any] | None:
-    """Return one step of a gate's decomposition, or None."""
-    with qml.QueuingManager.stop_recording():
-        if isinstance(operation, qml.ops.Conditional):
-            inner = pieces(operation.base)
-            return inner and [qml.ops.Conditional(operation.meas_val, piece) for piece in inner]
-        try:
-            return list(operation.decomposition()) if operation.has_decomposition else None
-        # The last three are what traced values cause in code that cannot take them.
-        except (qml.exceptions.DecompositionUndefinedError, TypeError, ValueError, RuntimeError):
-            return None
-
-
-def exchanged_wires(operation: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]] | None:
-    """For an excitation, return the two sets of wires between which it turns the ones."""
-    kind, wires = type(operation), tuple(operation.wires)
-    if kind in (qml.SingleExcitation, qml.FermionicSingleExcitation):
-        return wires[:1], wires[-1:]
-    if kind is qml.DoubleExcitation:
-        return wires[:2], wires[2:]
-    if kind is qml.FermionicDoubleExcitation:
-        low, high = (operation.hyperparameters[name] for name in ("wires1", "wires2"))
-        return (low[0], low[-1]), (high[0], high[-1])
-    return None
-
-
-def is_real(operation: Any) -> bool:
-    """Tell whether the gate keeps real amplitudes real."""
-    if exchanged_wires(operation) or isinstance(operation, (*IDLE, qml.BasisState)):
-        return True
-    if type(operation) is qml.StatePrep and not any_traced(operation.data):
-        return not np.imag(known_value(operation.data[0])).any()
-    return _is_real(operation)
+def describe(operation: Operator) -> Description:
+    """Describe one gate. Of a template nothing is known until `opening.opened` takes it apart."""
+    if isinstance(operation, MEASURING) or "llocate" in operation.name:
+        if type(operation) is qml.ops.Conditional:
+            return Description(moves=describe(operation.base).moves, is_local=False)
+        reads = type(operation) is qml.ops.MidMeasure and not postselects([operation])
+        return Description(moves=() if reads and not operation.reset else None, is_local=False)
+    return _describe(operation)
 
 
 @by_kind
-def _is_real(operation: Any) -> bool:
-    generator, matrix = generator_of(operation), constant_matrix(operation)
-    if generator is not None:
-        return bool(((generator.codes == 3).sum(axis=1) % 2).all())
-    if matrix is not None:
-        return not matrix.imag.any()
-    # Only a template's pieces are the same at every angle.
-    inner = pieces(operation) if type(operation).__module__.startswith("pennylane.templ") else None
-    return inner is not None and all(map(is_real, inner))
+def _describe(operation: Operator) -> Description:
+    kind, width = type(operation), len(operation.wires)
+    if isinstance(operation, IDLE):
+        return Description(moves=(), is_real=True, is_idle=True)
+    if isinstance(operation, PREPARING):
+        known = kind is qml.StatePrep and not any_traced(operation.data)
+        real = known and not np.imag(known_value(operation.data[0])).any()
+        return Description(is_real=real or isinstance(operation, qml.BasisState))
+    if (generator := _generator(operation)) is not None:
+        moves = generated_moves(generator.codes, generator.coeffs)
+        # A fractional power may take another branch than its generator does.
+        whole = not isinstance(operation, qml.ops.Pow) or operation.z == round(operation.z)
+        real = whole and bool(((generator.codes == Y).sum(axis=1) % 2).all())
+        return Description(generator, None, moves, real, exchanged=_exchanged(generator, moves))
+    if (matrix := _constant_matrix(operation)) is not None:
+        return Description(None, matrix, _matrix_moves(matrix), not matrix.imag.any())
+    if isinstance(operation, WRAPPERS) and is_own(operation):
+        inner = describe(operation.base)
+        controls = (0,) * (width - len(operation.base.wires))
+        moves = inner.moves and tuple(controls + move for move in inner.moves)
+        return Description(moves=moves, is_local=inner.is_local)
+    if kind is qml.PSWAP:  # it has no generator, and its angle only sets phases
+        return Description(moves=_matrix_moves(operation.compute_matrix(0.0)))
+    is_gate = isinstance(operation, qml.operation.Operation | qml.ops.Prod) and width > 0
+    return Description(moves=() if kind in _DIAGONAL else None, is_local=is_gate)
 
 
-def postselects(operations: Iterable[Any]) -> bool:
+def _generator(operation: Operator) -> PauliTable | None:
+    if len(operation.data) != 1 or not takes_angles(operation):
+        return None
+    try:
+        terms, wires = generator_terms(operation), tuple(operation.wires)
+        table = terms and tabulate([[terms]], wires).table(0)
+    except (qml.exceptions.GeneratorUndefinedError, ValueError, KeyError):
+        return None
+    return replace(table, wires=tuple(range(len(wires)))) if table else None
+
+
+def generator_terms(operation: Operator) -> PauliSentence | None:
+    """Return the generator on the gate's own wires, if it is trusted, constant and short."""
+    kind = type(operation)
+    if not is_own(operation) or kind is qml.ops.Conditional:
+        return None
+    if kind is qml.FermionicSingleExcitation:
+        return _with_strings(_SINGLE, [operation.wires])
+    if kind is qml.FermionicDoubleExcitation:
+        return _with_strings(_DOUBLE, [operation.hyperparameters[f"wires{k}"] for k in (1, 2)])
+    if not isinstance(operation, WRAPPERS):
+        parts = pauli_parts(operation.generator(), _MAX_GENERATOR_WORDS)
+        constant = all(factor is None for factor, _ in parts)
+        return sum((terms for _, terms in parts), PauliSentence()) if constant else None
+    terms = generator_terms(operation.base)
+    if terms is None or isinstance(operation, qml.ops.Adjoint):
+        return terms and -1 * terms
+    if isinstance(operation, qml.ops.Pow):
+        return None if any_traced([operation.z]) else float(operation.z) * terms
+    if len(terms) << len(operation.control_wires) > _MAX_GENERATOR_WORDS:
+        return None
+    for wire, value in zip(operation.control_wires, operation.control_values, strict=True):
+        terms = PauliSentence({PauliWord({}): 0.5, PauliWord({wire: "Z"}): 0.5 - value}) @ terms
+    return terms
+
+
+def _with_strings(terms: dict[str, float], runs: list[Any]) -> PauliSentence:
+    strings = {wire: "Z" for run in runs for wire in run}
+    ends = [wire for run in runs for wire in (run[0], run[-1])]
+    return PauliSentence(
+        {PauliWord(strings | dict(zip(ends, word, strict=True))): c for word, c in terms.items()}
+    )
+
+
+def _constant_matrix(operation: Operator) -> Array | None:
+    """A matrix that is given is never shifted, so it counts as constant unless it is traced."""
+    given = type(operation) is qml.QubitUnitary and not any_traced(operation.data)
+    most = _MAX_GIVEN_MATRIX_WIRES if given else _MAX_MATRIX_WIRES
+    if (operation.data and not given) or not 0 < len(operation.wires) <= most:
+        return None
+    if not operation.has_matrix or operation.batch_size or hides_trained(operation):
+        return None
+    matrix = known_value(operation.matrix())
+    return matrix if np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix))) else None
+
+
+def hides_trained(operation: Operator) -> bool:
+    """Tell whether a trained value is missing from the gate's data, where PennyLane looks."""
+    hidden = [operation.z] if isinstance(operation, qml.ops.Pow) else []
+    hidden += operation.base.data if isinstance(operation, qml.ops.Evolution) else []
+    inner = [operation.base] if isinstance(operation, WRAPPERS) else []
+    inner += operation.operands if isinstance(operation, qml.ops.CompositeOp) else []
+    return any(map(qml.math.requires_grad, hidden)) or any(map(hides_trained, inner))
+
+
+def bits_of(indices: Array, width: int) -> Array:
+    return (indices[:, None] >> np.arange(width)[::-1]) & 1
+
+
+def _matrix_moves(matrix: Array) -> Moves:
+    rows, columns = np.nonzero(np.abs(matrix) > NEGLIGIBLE)
+    width = len(matrix).bit_length() - 1
+    changes = bits_of(rows, width) - bits_of(columns, width)
+    return tuple(map(tuple, np.unique(changes[changes.any(axis=1)], axis=0).tolist()))
+
+
+def generated_moves(codes: Array, coeffs: Array) -> Moves | None:
+    """Return the moves of the matrix elements of Σ c P that do not cancel, for any row of c."""
+    flips, coeffs, moves = (codes & 1).astype(bool), np.atleast_2d(coeffs), []
+    # Words with other strings of Z cancel in some states at most.
+    labels = np.unique(np.where(flips, 1, codes), axis=0, return_inverse=True)[1].ravel()
+    for label in np.unique(labels[flips.any(axis=1)]):
+        members = labels == label
+        wires = np.flatnonzero(flips[members][0])
+        if len(wires) > _MAX_FLIPS:
+            return None
+        ys = (codes[members][:, wires] >> 1).astype(int)
+        every = bits_of(np.arange(2 ** len(wires)), len(wires))
+        elements = (-1) ** (every @ ys.T) @ (coeffs[:, members] * 1j ** ys.sum(axis=1)).T
+        present = every[(np.abs(elements) > NEGLIGIBLE * np.abs(coeffs).max()).any(axis=1)]
+        changes = np.zeros((len(present), codes.shape[1]), int)
+        changes[:, wires] = 1 - 2 * present
+        moves += map(tuple, changes.tolist())
+    return tuple(moves)
+
+
+def _exchanged(generator: PauliTable, moves: Moves | None) -> Any:
+    if moves is None or len(moves) != 2 or (generator.x != generator.x[0]).any():
+        return None
+    low, high = (tuple(q for q, d in enumerate(moves[0]) if d == sign) for sign in (1, -1))
+    # Words of one size and one parity of Y commute, and this many leave one pair of states.
+    sizes, ys = np.abs(generator.coeffs), (generator.codes == Y).sum(axis=1) % 2
+    plain = len(sizes) == 2 ** (2 * len(low) - 1) and np.ptp(ys) == 0
+    scaled = np.abs(sizes * len(sizes) - 0.5).max() < 1e-12
+    return (low, high) if len(low) == len(high) <= 2 and plain and scaled else None
+
+
+def exchanged_wires(operation: Operator) -> tuple[tuple[Hashable, ...], ...] | None:
+    """For an excitation, return the two sets of wires between which it turns the ones."""
+    sides = describe(operation).exchanged
+    return sides and tuple(tuple(operation.wires[q] for q in side) for side in sides)
+
+
+def postselects(operations: Iterable[Operator]) -> bool:
     return any(
         isinstance(operation, qml.Projector) or getattr(operation, "postselect", None) is not None
         for operation in operations

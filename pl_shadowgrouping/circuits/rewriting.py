@@ -16,12 +16,17 @@ _COMPILING = (
 )
 
 
+def only_compiles(transforms: Sequence[Any]) -> bool:
+    """Tell whether all are PennyLane's own ways to write the same gates."""
+    return all(t.tape_transform.__module__.startswith(_COMPILING) for t in transforms)
+
+
 @qml.QueuingManager.stop_recording()
 def only_rewrites(
     transforms: Sequence[Any], circuit: QuantumScript, variants: Sequence[Any]
 ) -> bool:
     """Tell whether each gate of the circuit, and each shifted variant, keeps its matrix."""
-    if all(transform.tape_transform.__module__.startswith(_COMPILING) for transform in transforms):
+    if only_compiles(transforms):
         return True
     pipeline = qml.CompilePipeline(list(transforms))
 

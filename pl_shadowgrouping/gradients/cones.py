@@ -7,68 +7,65 @@ terms go through a gate at once. Nothing here depends on the value of a paramete
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..circuits import gates
+from ..circuits.opening import opened
+from ..paulis.table import Z
 from ..support.bits import Array
 
 Word = tuple[int, ...]  # a letter code for each of a gate's wires
 
 _TABLED_WIRES = 2
+_MAX_MATRIX_WIRES = 3
 _MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
-_OPENED = ("templates.embeddings", "templates.layers", "time_evolution")
 
 
 class Action(NamedTuple):
     """What a gate does to Pauli words. With neither field, anything on its own wires."""
 
     generator: tuple[Word, ...] | None = None
-    images: tuple[tuple[Word, tuple[Word, ...]], ...] | None = (
-        None  # the words that each can become
-    )
-    is_local: bool = True  # or it can act on any wire, as a measurement does through `qml.cond`
+    # The words that each can become.
+    images: tuple[tuple[Word, tuple[Word, ...]], ...] | None = None
+    is_local: bool = True
 
 
 Step = tuple[Action, tuple[Hashable, ...], int]  # with its wires and the index of its gate
 
 
-def steps(operations: Sequence[Any], shifted: Sequence[int]) -> tuple[Step, ...]:
-    """Describe the circuit from its first shifted gate on."""
-    chosen = set(shifted)
+def steps(
+    operations: Sequence[Operator], added: Mapping[int, Sequence[Operator]]
+) -> tuple[Step, ...]:
+    """Describe the circuit from its first shifted gate on, with the gates that each shift adds.
 
-    def described(operation: Any, index: int) -> Iterator[Step]:
-        opened = index not in chosen and any(name in type(operation).__module__ for name in _OPENED)
-        inner = gates.pieces(operation) if opened and gates.is_own(operation) else None
-        if inner is None:
-            yield _action(operation), tuple(operation.wires), index
-        for piece in inner or ():
-            yield from described(piece, index)
+    An added gate counts as part of the shifted one. It must be diagonal or a rotation, since then
+    its action covers the circuits that lack it too.
+    """
+    return tuple(
+        (_action(gates.describe(piece), len(piece.wires)), tuple(piece.wires), index)
+        for index in range(min(added, default=len(operations)), len(operations))
+        for gate in (operations[index], *added.get(index, ()))
+        for piece in opened(gate, keep=lambda gate: len(gate.wires) == 1)
+    )
 
-    later = range(min(chosen, default=len(operations)), len(operations))
-    return tuple(step for index in later for step in described(operations[index], index))
 
-
-@gates.by_kind
-def _action(operation: Any) -> Action:
-    if isinstance(operation, gates.IDLE):
-        return Action(generator=())
-    unitary = isinstance(operation, qml.operation.Operation) and len(operation.wires)
-    if isinstance(operation, gates.MEASURING) or not unitary or "llocate" in operation.name:
-        return Action(is_local=False)
-    generator = gates.generator_of(operation) if gates.is_own(operation) else None
-    if generator is not None:
-        return Action(
-            generator=tuple(map(tuple, generator.codes[:, : len(operation.wires)].tolist()))
-        )
-    matrix = gates.constant_matrix(operation) if len(operation.wires) <= 3 else None
-    if matrix is None:
-        return Action()
-    words = list(itertools.product(range(4), repeat=len(operation.wires)))
+@lru_cache(maxsize=1024)
+def _action(gate: gates.Description, width: int) -> Action:
+    if gate.is_idle or not gate.is_local:
+        return Action(generator=(), is_local=gate.is_local)
+    if gate.generator is not None:
+        return Action(generator=tuple(map(tuple, gate.generator.codes.tolist())))
+    if gate.matrix is None or width > _MAX_MATRIX_WIRES:
+        # A diagonal gate is made of Z words. Beyond two wires, only each wire's letters matter.
+        diagonal = (*map(tuple, (Z * np.eye(width, dtype=int)).tolist()), (Z,) * width)
+        return Action(generator=diagonal if gate.moves == () else None)
+    matrix, words = gate.matrix, list(itertools.product(range(4), repeat=width))
     paulis = np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
     present = np.abs(np.einsum("aij,bji->ab", matrix.conj().T @ paulis @ matrix, paulis)) > 1e-12
     rows = zip(words, present, strict=True)
@@ -142,7 +139,7 @@ def _rotated(generator: tuple[Word, ...]) -> tuple[tuple[Word, tuple[Word, ...]]
     return tuple(images)
 
 
-def connected(operations: Sequence[Any], wires: Sequence[Hashable]) -> set[int]:
+def connected(operations: Sequence[Operator], wires: Sequence[Hashable]) -> set[int]:
     """Return the gates from which wires, or measured bits, lead to these wires."""
     live, found = set(wires), set()
     for index, operation in reversed(list(enumerate(operations))):

@@ -5,25 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from scipy import sparse
 
 from ..circuits import gates
 from ..circuits.energy import Energy, Experiment, safe_to_shift, without_symmetry
-from ..circuits.rewriting import only_rewrites
+from ..circuits.rewriting import only_compiles, only_rewrites
 from ..planning import shifted
 from ..planning.allocation import round_shots, scale_to
 from ..planning.planner import Planner
-from ..support.bits import Array, count_ones, pack
+from ..support.bits import Array, pack
+from . import two_terms
 from .cones import connected
 from .groups import Group, parallel_groups
 from .rules import Rule, shift_rule
 
 Slot = tuple[int, int]  # a gate of the circuit, and one of its parameters
-
-# Kottmann, Anand and Aspuru-Guzik's rule for real states. Each shift brings a phase gate along.
-_TWO_TERMS: Rule = ((0.5, 1.0, np.pi / 2), (-0.5, 1.0, -np.pi / 2))
-_LEAST_EXCITATIONS = 4  # in the circuit, so that one gate more is at most a quarter more
-_PHASES = np.where(np.isin(np.arange(16), (0b0011, 0b1100)), np.exp(0.25j * np.pi), 1)
 
 
 class Shift(NamedTuple):
@@ -33,6 +30,7 @@ class Shift(NamedTuple):
     rule: Rule
     budgets: int  # of the energy, which the rule's circuits share
     is_safe: bool  # for the symmetry
+    added: tuple[Operator, ...] = ()  # after the gate, in each of the rule's circuits
 
     @property
     def kind(self) -> tuple[Any, ...]:
@@ -43,7 +41,8 @@ class Shift(NamedTuple):
 def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) -> list[Experiment]:
     """Return experiments whose output ``k · energy.rows + r`` is row r's derivative by slot k."""
     planner = energy.planner
-    shifts = _shifts(energy, slots, two_terms=not separate and not energy.transforms)
+    phases = {} if separate else two_terms.phase_gates(energy)
+    shifts = _shifts(energy, slots, phases)
     if not shifts:
         return []
     fixed = planner.fixed
@@ -52,7 +51,12 @@ def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) 
     if separate or tuned or not planner.has_pauli_terms or not _runs_as_written(energy, shifts):
         groups = [Group([k], np.ones((1, len(planner.table)), bool)) for k in range(len(shifts))]
     else:
-        groups = parallel_groups(energy, [s.gate for s in shifts], [s.kind for s in shifts])
+        described = zip(*((s.gate, s.kind, s.added) for s in shifts), strict=True)
+        groups = two_terms.affordable(
+            parallel_groups(energy, *described),
+            energy,
+            [s.gate if s.added else None for s in shifts],
+        )
     planners = {True: planner}
     if not all(shift.is_safe for shift in shifts):
         last = energy.operations[safe_to_shift(planner, energy.operations, energy.wires) - 1]
@@ -67,22 +71,20 @@ def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) 
     return experiments
 
 
-def _shifts(energy: Energy, slots: Sequence[Slot], two_terms: bool) -> list[Shift]:
+def _shifts(energy: Energy, slots: Sequence[Slot], phases: dict[int, Operator]) -> list[Shift]:
     operations, planner = energy.operations, energy.planner
     if not len(planner.table):
         return []
-    live, safe = (
-        connected(operations, energy.wires),
-        safe_to_shift(planner, operations, energy.wires),
-    )
-    excitations = [gates.exchanged_wires(operation) is not None for operation in operations]
-    two_terms = two_terms and sum(excitations) >= _LEAST_EXCITATIONS and _is_real(energy)
-    shifts = []
+    # A device's noise may join any wires.
+    seen = only_compiles(energy.transforms)
+    live = connected(operations, energy.wires) if seen else range(len(operations))
+    safe, shifts = safe_to_shift(planner, operations, energy.wires), []
     for slot, (gate, parameter) in enumerate(slots):
-        rule = shift_rule(operations[gate], parameter) if gate in live else ()
-        if rule:
-            own = _TWO_TERMS if two_terms and excitations[gate] else rule
-            shifts.append(Shift(slot, gate, parameter, own, len(rule), gate >= safe))
+        if rule := shift_rule(operations[gate], parameter) if gate in live else ():
+            shift = Shift(slot, gate, parameter, rule, len(rule), gate >= safe)
+            if gate in phases:
+                shift = shift._replace(rule=two_terms.RULE, added=(phases[gate],))
+            shifts.append(shift)
     return shifts
 
 
@@ -98,13 +100,6 @@ def _runs_as_written(energy: Energy, shifts: Sequence[Shift]) -> bool:
             for row in range(len(s.rule))
         ]
     return only_rewrites(energy.transforms, circuit, variants)
-
-
-def _is_real(energy: Energy) -> bool:
-    table = energy.planner.table
-    return not (count_ones(table.x & table.z) % 2).any() and all(
-        map(gates.is_real, energy.operations)
-    )
 
 
 def _run_group(
@@ -164,18 +159,7 @@ def _moved(operation: Any, shift: Shift, row: int) -> list[Any]:
     _, multiplier, step = shift.rule[row]
     values = list(operation.data)
     values[shift.parameter] = multiplier * values[shift.parameter] + step
-    moved = qml.ops.functions.bind_new_parameters(operation, values)
-    exchanged = gates.exchanged_wires(operation)
-    if shift.rule is not _TWO_TERMS or exchanged is None:
-        return [moved]
-    # A phase of π/4 between the states that the gate turns and those that it leaves alone.
-    wires = [*exchanged[0], *exchanged[1]]
-    phase = (
-        qml.IsingZZ(np.pi / 4, wires)
-        if len(wires) == 2
-        else qml.DiagonalQubitUnitary(_PHASES, wires)
-    )
-    return [moved, phase]
+    return [qml.ops.functions.bind_new_parameters(operation, values), *shift.added]
 
 
 def _budgets(shift: Shift, shots: int, planner: Planner, circuits: int) -> list[int]:

@@ -27,9 +27,15 @@ class Group(NamedTuple):
     terms: Array  # (members, terms) booleans
 
 
-def parallel_groups(energy: Energy, gates: Sequence[int], kinds: Sequence[Hashable]) -> list[Group]:
-    """Group the shifts of these gates. Only those of equal kind go together; some need none."""
-    planner, circuit = energy.planner, cones.steps(energy.operations, gates)
+def parallel_groups(
+    energy: Energy, gates: Sequence[int], kinds: Sequence[Hashable], added: Sequence[Sequence[Any]]
+) -> list[Group]:
+    """Group the shifts of these gates, each of which brings its `added` gates along.
+
+    Only those of equal kind go together; some need none.
+    """
+    planner = energy.planner
+    circuit = cones.steps(energy.operations, dict(zip(gates, added, strict=True)))
     # Terms that vary together are kept together, as their sum may vary far less than its parts.
     whole_flips = planner.options.full or bool(planner.sector)
     key = (planner.table.key, energy.wires, whole_flips, circuit, tuple(gates), tuple(kinds))

@@ -1,16 +1,18 @@
 """Exact shift rules, and decomposing gates until they have one."""
 
-import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..circuits import gates
-from ..paulis.operators import pauli_parts, times
+from ..circuits.opening import pieces
+from ..paulis.operators import known_value
+from ..support import versions
 
 # Rows (c, a, s): the derivative is Σ c · E(aθ + s).
 Rule = tuple[tuple[float, float, float], ...]
@@ -19,10 +21,12 @@ Rule = tuple[tuple[float, float, float], ...]
 _MOST_WEIGHT = 10
 _TOLERANCE = 1e-6
 _MAX_FREQUENCIES = 128
-_MAX_DIAGONALIZED_WIRES = 6
+# These find angles from the sizes and phases of their entries, which are not smooth at 0.
+_FROM_ENTRIES = (qml.MottonenStatePreparation, qml.BasisRotation)
+_LEAST_ENTRY = 1e-6
 
 
-def pennylane_rule(operation: Any, index: int) -> Rule | None:
+def pennylane_rule(operation: Operator, index: int) -> Rule | None:
     """Return the rule that PennyLane would use for a parameter, if that is exact and stable."""
     operation = _unconditional(operation)
     if not gates.takes_angles(operation):
@@ -34,7 +38,7 @@ def pennylane_rule(operation: Any, index: int) -> Rule | None:
     return None if frequencies is None else _default_rule(frequencies)
 
 
-def shift_rule(operation: Any, index: int) -> Rule:
+def shift_rule(operation: Operator, index: int) -> Rule:
     rule = pennylane_rule(operation, index)
     if rule is None and gates.takes_angles(operation):
         frequencies = _frequencies(_unconditional(operation), index)
@@ -44,24 +48,28 @@ def shift_rule(operation: Any, index: int) -> Rule:
     return rule
 
 
-def _unconditional(operation: Any) -> Any:
+def _unconditional(operation: Operator) -> Any:
     return operation.base if isinstance(operation, qml.ops.Conditional) else operation
 
 
-def no_rule(operation: Any) -> ValueError:
+def no_rule(operation: Operator) -> ValueError:
+    numerical = (
+        ", or pass diff_method='finite-diff' or 'spsa' with a step well above the shot noise, such "
+        "as h=0.1"
+    )
     return ValueError(
         f"{operation.name} on wires {list(operation.wires)} is trained, but has no exact shift "
-        "rule and does not decompose into gates that have one. Write it with rotations, or pass "
-        "diff_method='finite-diff' or 'spsa' with a step well above the shot noise, such as h=0.1."
+        "rule and does not decompose smoothly into gates that have one. Write it with rotations"
+        f"{numerical * takes_steps(operation)}."
     )
 
 
 @gates.by_kind
-def _frequencies(operation: Any, index: int) -> tuple[float, ...] | None:
+def _frequencies(operation: Operator, index: int) -> tuple[float, ...] | None:
     try:
         if getattr(operation, "grad_method", None) != "A":
             return None
-        return tuple(float(f) for f in operation.parameter_frequencies[index] if f > 0)
+        return tuple(float(f) for f in versions.parameter_frequencies(operation)[index] if f > 0)
     except (qml.exceptions.OperatorPropertyUndefined, IndexError, TypeError):
         return None
 
@@ -111,70 +119,52 @@ def _fitted_rule(frequencies: tuple[float, ...]) -> Rule | None:
     return _checked(frequencies, np.append(coeffs, -coeffs), np.append(shifts, -shifts))
 
 
-def _is_trained(operation: Any) -> bool:
+def _is_trained(operation: Operator) -> bool:
     """Tell whether a framework may differentiate a parameter. Bits and indices are never that."""
-    inner = getattr(operation, "base", None)  # qml.evolve hides its generator's coefficients
-    own = any(map(qml.math.requires_grad, operation.data))
     if isinstance(operation, qml.BasisState | qml.Projector):
         return False
-    return own or (inner is not None and _is_trained(inner))
+    return any(map(qml.math.requires_grad, operation.data)) or gates.hides_trained(operation)
 
 
-def _is_shiftable(operation: Any) -> bool:
-    inner = operation
-    while inner is not None:
-        # PennyLane cannot give another time to an evolution whose generator has coefficients.
-        if isinstance(inner, qml.ops.Evolution) and inner.base.data:
-            return False
-        inner = getattr(inner, "base", None)
+def _layers(operation: Operator) -> Iterator[Operator]:
+    yield operation
+    if isinstance(operation, gates.WRAPPERS):
+        yield from _layers(operation.base)
+
+
+def takes_steps(operation: Operator) -> bool:
+    """Tell whether PennyLane can move the gate's parameters, as a finite difference does."""
+    # It cannot give another time to an evolution whose generator has coefficients.
+    if any(isinstance(layer, qml.ops.Exp) and layer.base.data for layer in _layers(operation)):
+        return False
+    method = getattr(_unconditional(operation), "grad_method", None)
+    return method is not None and gates.takes_angles(operation)
+
+
+def takes_shifts(operation: Operator) -> bool:
     trained = (k for k, value in enumerate(operation.data) if qml.math.requires_grad(value))
-    return all(pennylane_rule(operation, index) is not None for index in trained)
+    return takes_steps(operation) and all(pennylane_rule(operation, k) is not None for k in trained)
 
 
-def decomposed(operation: Any) -> Iterator[Any]:
-    """Yield pieces whose trained parameters all have rules, as far as there are such pieces."""
-    if not _is_trained(operation) or _is_shiftable(operation):
+def _is_singular(operation: Operator) -> bool:
+    *_, core = _layers(operation)
+    entries = known_value(core.data[0]) if isinstance(core, _FROM_ENTRIES) else None
+    return entries is not None and np.abs(entries).min() < _LEAST_ENTRY
+
+
+def decomposed(
+    operation: Operator, is_ready: Callable[[Operator], bool], merge: bool
+) -> Iterator[Operator]:
+    """Yield pieces of which the trained ones are all ready, as far as there are such pieces."""
+    if not _is_trained(operation) or (is_ready(operation) and not gates.hides_trained(operation)):
         yield operation
     elif not isinstance(operation, qml.GlobalPhase):
-        with qml.QueuingManager.stop_recording():
-            inner = _evolution_pieces(operation) or gates.pieces(operation)
+        inner = None if _is_singular(operation) else pieces(operation, merge)
         # A decomposition that loses track of the parameters would give a false gradient of 0.
-        if inner is None or not any(map(_is_trained, inner)):
+        if inner is None or (inner and not any(map(_is_trained, inner))):
+            if gates.hides_trained(operation):
+                raise no_rule(operation)
             yield operation
             return
         for piece in inner:
-            yield from decomposed(piece)
-
-
-def _evolution_pieces(operation: Any) -> list[Any] | None:
-    """Write exp(−itG) as rotations: of G's words if they commute, and else in G's eigenbasis."""
-    if isinstance(operation, qml.ops.Controlled | qml.ops.Adjoint):
-        inner = _evolution_pieces(operation.base)
-        if inner is None or isinstance(operation, qml.ops.Adjoint):
-            return inner and [qml.adjoint(piece, lazy=False) for piece in reversed(inner)]
-        return [qml.ctrl(p, operation.control_wires, operation.control_values) for p in inner]
-    if not isinstance(operation, qml.ops.Evolution) or not operation.base.data:
-        return None
-    base, time, around = operation.base, operation.data[0], []
-    terms = _terms(base)
-    if not all(a.commutes_with(b) for (a, _), (b, _) in itertools.combinations(terms, 2)):
-        if _is_trained(base) or len(base.wires) > _MAX_DIAGONALIZED_WIRES:
-            raise no_rule(operation)
-        values, vectors = np.linalg.eigh(qml.matrix(base, wire_order=base.wires))
-        terms, around = _terms(qml.Hermitian(np.diag(values), base.wires)), [vectors]
-    rotations = [
-        qml.PauliRot(2 * time * coeff, "".join(word.values()), list(word))
-        if word
-        else qml.GlobalPhase(time * coeff)
-        for word, coeff in terms
-    ]
-    before = [qml.QubitUnitary(vectors.conj().T, base.wires) for vectors in around]
-    return [*before, *rotations, *(qml.QubitUnitary(vectors, base.wires) for vectors in around)]
-
-
-def _terms(operator: Any) -> list[tuple[Any, Any]]:
-    return [
-        (word, times(factor, complex(value).real))
-        for factor, sentence in pauli_parts(operator)
-        for word, value in sentence.items()
-    ]
+            yield from decomposed(piece, is_ready, merge)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.gradients.gradient_transform import assert_no_trainable_tape_batching
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits.gates import postselects
+from ..circuits.rewriting import only_compiles
 from ..gradients import rules
 from ..gradients.cones import connected
 from ..gradients.experiments import Slot
@@ -23,6 +25,7 @@ POSTSELECTION = (
     "depends on the parameters. Use diff_method='finite-diff' or 'spsa'."
 )
 _SHIFT_RULES = ("param_shift", "param_shift_hessian")
+_STEPPING = ("finite_diff", "spsa_grad")
 # With one of these, the user has chosen the rule.
 _OWN_RULE = ("gradient_recipes", "fallback_fn")
 
@@ -31,7 +34,22 @@ Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
 
 def decompose_trained(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
     """Decompose the trained gates until each has a shift rule."""
-    operations = [piece for operation in tape.operations for piece in rules.decomposed(operation)]
+    return _decomposed(tape, rules.takes_shifts)
+
+
+def _decompose_for_steps(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+    return _decomposed(tape, rules.takes_steps)
+
+
+def _may_add_noise(tape: QuantumScript) -> bool:
+    ours = (m for m in tape.measurements if isinstance(m, EnergyMP))
+    return not all(only_compiles(m.budget.route.transforms) for m in ours)
+
+
+def _decomposed(tape: QuantumScript, is_ready: Callable[[Operator], bool]) -> Transformed:
+    # Noise between an excitation's rotations would bring frequencies that its rule lacks.
+    merge = not _may_add_noise(tape)
+    operations = [p for gate in tape.operations for p in rules.decomposed(gate, is_ready, merge)]
     if list(map(id, operations)) == list(map(id, tape.operations)):
         return [tape], first
     return [mark_trained(tape.copy(operations=operations))], first
@@ -49,10 +67,8 @@ def _energy_gradient(tape: QuantumScript) -> Transformed:
     """Leave the energies' shifts to the device, and those of other measurements to PennyLane."""
     ours = [measurement for measurement in tape.measurements if isinstance(measurement, EnergyMP)]
     others = [m for m in tape.measurements if not isinstance(m, EnergyMP)]
-    slots, checked = (
-        tuple(slots_of(tape, tape.trainable_params)),
-        guarded(qml.gradients.param_shift),
-    )
+    slots = tuple(slots_of(tape, tape.trainable_params))
+    checked = guarded(qml.gradients.param_shift, _may_add_noise(tape))
     if not ours or not slots or len(slots) < len(tape.trainable_params):
         return checked.tape_transform(tape)
     assert_no_trainable_tape_batching(tape, "parameter-shift rule")
@@ -89,28 +105,40 @@ energy_gradient = qml.transform(
 
 
 @lru_cache(maxsize=32)
-def guarded(method: Any) -> Any:
-    """Return one of PennyLane's gradient transforms, made safe for shots and for symmetries."""
-    shifts = getattr(method.tape_transform, "__name__", "") in _SHIFT_RULES
+def guarded(method: Any, noisy: bool = False) -> Any:
+    """Return one of PennyLane's gradient transforms, made safe for shots, noise and symmetries."""
+    name = getattr(method.tape_transform, "__name__", "")
+    shifts, steps = name in _SHIFT_RULES, name in _STEPPING
 
     @wraps(method.tape_transform)
     def checked(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
         if shifts and postselects(tape.operations):
             warn(POSTSELECTION)
-        if shifts and not args and not any(options.get(name) for name in _OWN_RULE):
-            _check_rules(tape, options.get("argnum"))
         slots = slots_of(tape, tape.trainable_params)
         start, budgets, measurements = min(slots, default=(len(tape.operations), 0))[0], {}, []
         for m in tape.measurements:
             if isinstance(m, EnergyMP) and m.budget not in budgets:
                 budgets[m.budget] = m.budget.for_shifts(tape.operations, m.plan_wires, start)
             measurements.append(m.for_gradient(budgets[m.budget]) if isinstance(m, EnergyMP) else m)
-        marked = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
-        return method.tape_transform(marked, *args, **options)
+        # PennyLane gives 0 for a gate with no path to a measurement, but noise may make one.
+        joined = (shifts or steps) and (noisy or _may_add_noise(tape))
+        with qml.QueuingManager.stop_recording():
+            operations = [*tape.operations, *[qml.Barrier(tape.wires)] * joined]
+        marked = QuantumScript(operations, measurements, tape.shots, tape.trainable_params)
+        if not args and (steps or shifts) and not any(map(options.get, _OWN_RULE)):
+            _check_rules(marked, options.get("argnum"), shifts)
+        tapes, finish = method.tape_transform(marked, *args, **options)
+        if joined:
+            tapes = [
+                t.copy(operations=t.operations[:-1], trainable_params=t.trainable_params)
+                for t in tapes
+            ]
+        return tapes, finish
 
+    expand = _decompose_for_steps if steps else method.expand_transform
     return qml.transform(
         checked,
-        expand_transform=decompose_trained if shifts else method.expand_transform,
+        expand_transform=decompose_trained if shifts else expand,
         classical_cotransform=method.classical_cotransform,
         is_informative=method.is_informative,
         final_transform=True,
@@ -118,7 +146,7 @@ def guarded(method: Any) -> Any:
     )
 
 
-def _check_rules(tape: QuantumScript, argnum: Any) -> None:
+def _check_rules(tape: QuantumScript, argnum: Any, shifts: bool) -> None:
     """PennyLane would fall back on a finite difference of 1e-7, which shots turn into garbage."""
     chosen = np.array(tape.trainable_params, int)
     if argnum is not None:
@@ -126,6 +154,8 @@ def _check_rules(tape: QuantumScript, argnum: Any) -> None:
         chosen = chosen[index.any(axis=0) if index.ndim == 2 else index].ravel()
     wires = [wire for m in tape.measurements for wire in m.wires or tape.wires]
     live = connected(tape.operations, wires)
-    for gate, place in slots_of(tape, chosen.tolist()):
-        if gate in live and rules.pennylane_rule(tape.operations[gate], place) is None:
-            raise rules.no_rule(tape.operations[gate])
+    for index, place in slots_of(tape, chosen.tolist()):
+        gate = tape.operations[index]
+        ready = rules.pennylane_rule(gate, place) is not None if shifts else rules.takes_steps(gate)
+        if index in live and not ready:
+            raise rules.no_rule(gate)

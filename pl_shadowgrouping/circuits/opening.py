@@ -1,0 +1,225 @@
+"""Taking gates apart by their structure, so that the pieces hold at all angles.
+
+PennyLane takes some gates apart from their matrix. Such pieces are right at the present angles, but
+they are not differentiable in them where a rotation is 0 or π.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+from ..paulis.operators import known_value, pauli_parts, times
+from . import gates
+from .rotations import Word, as_one_gate, blocks, commute, rotation
+
+Terms = list[tuple[Word, Any]]
+
+_MAX_DIAGONALIZED_WIRES = 6
+_NUDGE = 0.1234
+
+
+def opened(operation: Operator, keep: Callable[[Operator], bool] | None = None) -> Iterator[Any]:
+    """Yield the gate if it is described, a preparation, or one to keep, and else its pieces'."""
+    known = gates.describe(operation)
+    whole = known.moves is not None or known.generator is not None
+    whole = whole or isinstance(operation, gates.PREPARING) or bool(keep and keep(operation))
+    inner = None if whole else pieces(operation)
+    if inner is None:
+        yield operation
+    for piece in inner or ():
+        yield from opened(piece, keep)
+
+
+@qml.QueuingManager.stop_recording()
+def pieces(operation: Operator, merge: bool = True) -> list[Operator] | None:
+    """Return one step of a decomposition, or None. With `merge`, an excitation stays one gate."""
+    try:
+        if not gates.is_own(operation):
+            return _foreign_pieces(operation)
+        if isinstance(operation, gates.WRAPPERS):
+            return _wrapped_pieces(operation, merge)
+        if evolution := _evolution(operation):
+            return _rotations(*evolution, merge)
+        if isinstance(operation, qml.ops.Exp):
+            return _in_eigenbasis(operation)
+        if type(operation) is qml.QubitUnitary and qml.math.requires_grad(operation.data[0]):
+            return _around_matrix(operation)
+        return _decomposition(operation)
+    # The last three are what traced values cause in code that cannot take them.
+    except (qml.exceptions.DecompositionUndefinedError, TypeError, ValueError, RuntimeError):
+        return None
+
+
+def _decomposition(operation: Operator) -> list[Operator] | None:
+    return list(operation.decomposition()) if operation.has_decomposition else None
+
+
+def _foreign_pieces(operation: Operator) -> list[Operator] | None:
+    """Another class may leave out a piece at an angle such as 0, so compare with other angles."""
+    inner = _decomposition(operation)
+    if inner is None or not operation.data or not gates.takes_angles(operation):
+        return inner
+    nudged = [
+        value + _NUDGE / k if "float" in qml.math.get_dtype_name(value + 0 * np.array(0)) else value
+        for k, value in enumerate(operation.data, 1)
+    ]
+    other = qml.ops.functions.bind_new_parameters(operation, nudged).decomposition()
+    return (
+        inner if [(p.name, p.wires) for p in inner] == [(p.name, p.wires) for p in other] else None
+    )
+
+
+def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
+    base = operation.base
+    if isinstance(operation, qml.ops.Pow):
+        return _power_pieces(operation)
+    if (
+        not base.data
+        and not gates.hides_trained(base)
+        and type(operation) is not qml.ops.Conditional
+    ):
+        return _decomposition(operation)
+    if (
+        isinstance(operation, qml.ops.Controlled)
+        and gates.describe(operation).generator is not None
+    ):
+        terms = _real_terms(gates.generator_terms(operation))
+        if (merge or not base.wires) and _all_commute(terms):
+            return [as_one_gate(terms, -operation.data[0])]
+    inner = pieces(base, merge)
+    if inner is None:
+        return None
+    if isinstance(operation, qml.ops.Conditional):
+        return [qml.ops.Conditional(operation.meas_val, piece) for piece in inner]
+    if isinstance(operation, qml.ops.Adjoint):
+        return [qml.adjoint(piece, lazy=not gates.is_own(piece)) for piece in reversed(inner)]
+    control = (operation.control_wires, operation.control_values, operation.work_wires)
+    return [qml.ctrl(piece, *control, operation.work_wire_type) for piece in inner]
+
+
+def _power_pieces(operation: Any) -> list[Operator] | None:
+    base, power = operation.base, operation.z
+    if gates.describe(base).generator is not None and not isinstance(base, qml.ops.Evolution):
+        return [qml.ops.functions.bind_new_parameters(base, [base.data[0] * power])]
+    if isinstance(base, qml.ops.Exp):
+        return [type(base)(base.base, base.data[0] * power)]
+    if qml.math.requires_grad(power):
+        return None
+    if base.data and power == round(power):
+        return [base if power > 0 else qml.adjoint(base)] * abs(round(power))
+    return _decomposition(operation)
+
+
+def _is_constant(operator: Operator) -> bool:
+    return not any(map(qml.math.requires_grad, operator.data))
+
+
+def _terms(operator: Operator) -> Terms:
+    """Return an operator's words. Even a trained coefficient of 0 keeps its word."""
+    if operator.pauli_rep is not None:
+        return list(operator.pauli_rep.items())
+    return [(w, times(f, c)) for f, terms in pauli_parts(operator) for w, c in terms.items()]
+
+
+def _real_terms(sentence: Any) -> Terms:
+    return [(word, complex(coeff).real) for word, coeff in sentence.items()]
+
+
+def _all_commute(terms: Terms) -> bool:
+    flipping = [word for word, _ in terms if set(word.values()) - {"Z"}]
+    return all(commute(a, b) for a, (b, _) in itertools.product(flipping, terms))
+
+
+def _exponent(operation: Any) -> tuple[Terms, Any]:
+    """Write exp(c · A) as exp(−itG), with real t and G. Raise a ValueError if it is not unitary."""
+    base, time = operation.base, 1j * operation.coeff
+    while isinstance(base, qml.ops.SProd):
+        base, time = base.base, time * base.scalar
+    terms = _terms(base)
+    if not _is_constant(base):
+        return [(word, _real(time * coeff)) for word, coeff in terms], 1.0
+    coeffs = np.array([complex(coeff) for _, coeff in terms])
+    phase = 1j if np.abs(coeffs.imag).sum() > np.abs(coeffs.real).sum() else 1
+    real = _real(coeffs / phase).tolist()
+    return [(word, c) for (word, _), c in zip(terms, real, strict=True)], _real(time * phase)
+
+
+def _real(value: Any) -> Any:
+    known = known_value(value)
+    if known is not None and np.abs(np.imag(known)).max() > 1e-7 * np.abs(known).max():
+        raise ValueError
+    return qml.math.real(value)
+
+
+def _evolution(operation: Any) -> tuple[Terms, Any] | None:
+    """Return the (P, c) and t of a gate that applies each exp(−itcP) in turn."""
+    settings = operation.hyperparameters
+    if type(operation) in (qml.CommutingEvolution, qml.ApproxTimeEvolution):
+        steps, time = settings.get("n", 1), operation.data[-1 if "n" in settings else 0]
+        terms = [(word, _real(c) / steps) for word, c in _terms(settings["hamiltonian"]) if word]
+        return terms * steps, time
+    if type(operation) is qml.TrotterProduct:
+        factors = list(map(_evolution, operation.compute_decomposition(1.0, **settings)))
+        terms = [(word, c * own[1]) for own in factors if own for word, c in own[0]]
+        return (terms, operation.data[-1]) if all(factors) else None
+    if not isinstance(operation, qml.ops.Exp):
+        return None
+    terms, time = _exponent(operation)
+    return (terms, time) if _all_commute(terms) else None
+
+
+def _rotations(terms: Terms, time: Any, merge: bool) -> list[Operator]:
+    """Return a rotation for each word, but one gate for words that only move ones together."""
+    if not merge or any(qml.math.requires_grad(coeff) for _, coeff in terms):
+        return [rotation(word, time * coeff) for word, coeff in terms]
+    found: list[Operator] = []
+    for block in blocks([word for word, _ in terms]):
+        own = [(terms[k][0], float(terms[k][1])) for k in block]
+        gate = as_one_gate(own, time) if len(own) > 1 else None
+        moves = gates.describe(gate).moves if gate else None
+        balanced = moves and not any(map(sum, moves))
+        found += [gate] if balanced else [rotation(word, time * coeff) for word, coeff in own]
+    return found
+
+
+def _in_eigenbasis(operation: Any) -> list[Operator] | None:
+    """Write exp(−itG), for a constant G whose words do not commute, as rotations about Z words."""
+    (terms, time), wires = _exponent(operation), operation.wires
+    if len(wires) > _MAX_DIAGONALIZED_WIRES or any(qml.math.requires_grad(c) for _, c in terms):
+        return None
+    values, vectors = np.linalg.eigh(qml.pauli.PauliSentence(dict(terms)).to_mat(wires))
+    [(_, diagonal)] = pauli_parts(qml.Hermitian(np.diag(values), wires))
+    turns = [rotation(word, time * coeff) for word, coeff in _real_terms(diagonal)]
+    return [qml.QubitUnitary(vectors.conj().T, wires), *turns, qml.QubitUnitary(vectors, wires)]
+
+
+def _around_matrix(operation: Any) -> list[Operator] | None:
+    """Write a trained U on one wire as U₀ · RZ RY RX, where U₀ is its present value, held fixed.
+
+    The three angles are then 0, where they are smooth functions of U, unlike Euler's.
+    """
+    math, matrix, wires = qml.math, operation.data[0] + 0j, operation.wires
+    if math.shape(matrix) != (2, 2):
+        return None
+    fixed = math.detach(matrix) if math.is_abstract(matrix) else known_value(matrix)
+    (a, b), (c, d) = (
+        [sum(math.conj(fixed[k, i]) * matrix[k, j] for k in (0, 1)) for j in (0, 1)] for i in (0, 1)
+    )
+    # Entries of the rotation of the Bloch sphere, and the determinant.
+    x, z, det = (
+        math.conj(a) * d + math.conj(b) * c,
+        math.conj(a) * b - math.conj(c) * d,
+        a * d - b * c,
+    )
+    upright = math.real(math.conj(a) * a - math.conj(b) * b)
+    return [
+        qml.RX(math.arctan(-math.imag(z) / upright), wires),
+        qml.RY(-math.arcsin(math.real(z)), wires),
+        qml.RZ(math.arctan(math.imag(x) / math.real(x)), wires),
+        qml.GlobalPhase(-math.arctan(math.imag(det) / math.real(det)) / 2),
+        *qml.ops.one_qubit_decomposition(fixed, wires[0], return_global_phase=True),
+    ]
