@@ -15,6 +15,7 @@ from .estimation.request import Request
 from .estimation.rounds import measure_in_rounds, measure_once
 from .statistics.estimate import Estimate
 from .support.checks import check_count, warn
+from .support.versions import explaining_new_jax
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.tracing import as_vector, flatten, gradient_of, value_of
 
@@ -71,6 +72,7 @@ class Estimator:
         # One backend for all rounds, since a JAX key would repeat its shots in each.
         return Backend(real_device(node), sampling_config(node), node.device.route), combination
 
+    @explaining_new_jax()
     def __call__(self, *args: Any, **kwargs: Any) -> Estimate:
         backend, combination = self._prepare(self._request, args, kwargs)
         options = self._request.on(real_device(self._qnode)).options
@@ -113,7 +115,10 @@ def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: boo
 
 def _check_qnode(qnode: Any) -> None:
     if not isinstance(qnode, qml.QNode):
-        raise TypeError(f"qnode={qnode!r:.60} is not a QNode. Pass one that returns qml.expval.")
+        which = (
+            "from below @qml.qjit" if type(qnode).__name__ == "QJIT" else "that returns qml.expval"
+        )
+        raise TypeError(f"qnode={qnode!r:.60} is not a QNode. Pass one {which}.")
 
 
 def estimate(
@@ -229,6 +234,7 @@ def _billed(request: Request, bill: Cost) -> Request:
     return replace(request, route=replace(request.route, bill=bill))
 
 
+@explaining_new_jax()
 def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
     bill = Cost()
     backend, combination = estimator._prepare(_billed(estimator._request, bill), args, kwargs)
@@ -236,6 +242,7 @@ def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
     return bill
 
 
+@explaining_new_jax()
 def _qnode_cost(
     qnode: qml.QNode, request: Request, how: tuple[bool, Any], /, *args: Any, **kwargs: Any
 ) -> Cost:

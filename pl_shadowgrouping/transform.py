@@ -8,6 +8,7 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from .estimation.request import Request
+from .support.versions import explaining_new_jax
 from .workflow.bare import split_tape
 from .workflow.pipeline import NamedTransform
 from .workflow.qnode import merged_request, with_request
@@ -29,7 +30,7 @@ class _ShadowGrouping(NamedTransform):
             isinstance(t, QuantumScript) for t in target
         )
         if not is_batch and not isinstance(target, QuantumScript | qml.CompilePipeline):
-            hint = "qml.qjit is not supported; use jax.jit. " * (type(target).__name__ == "QJIT")
+            hint = "Apply it below @qml.qjit. " * (type(target).__name__ == "QJIT")
             raise TypeError(
                 f"shadow_grouping cannot transform {target!r:.60}. {hint}Pass a QNode, a tape, a "
                 "batch of tapes or a CompilePipeline; as a decorator it goes above @qml.qnode."
@@ -39,6 +40,7 @@ class _ShadowGrouping(NamedTransform):
 
 
 @_ShadowGrouping
+@explaining_new_jax()
 def shadow_grouping(
     tape: QuantumScript, **options: Any
 ) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
@@ -65,6 +67,7 @@ def shadow_grouping(
         shifts: "auto", or "separate" to shift each gate alone, with all terms and equal shots.
         shot_range: The least and the most shots of one circuit; "auto" asks the device.
         calibration: A Calibration, by which readout errors are corrected.
+        mitigation: "auto" to correct the gates' noise by a twin of the circuit at angles of 0.
         checkpoint: A file in which finished circuits survive a failure or a kill.
         simulate: "auto", or False for one tape a setting even on a state-vector simulator.
 

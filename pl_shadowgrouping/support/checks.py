@@ -18,7 +18,7 @@ def warn(message: str) -> None:
     """Warn at the first line of the call stack that is the user's."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    libraries = ("pl_shadowgrouping", "pennylane", "autograd", "jax")
+    libraries = ("pl_shadowgrouping", "pennylane", "autograd", "jax", "catalyst", "contextlib")
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ShadowGroupingWarning, stacklevel=level)

@@ -55,6 +55,8 @@ def test_fields_follow_the_return_structure():
 
 
 def test_errors_go_through_linear_transforms():
+    pytest.importorskip("pennylane.noise")
+
     def mitigated(extrapolate):
         return qml.noise.mitigate_with_zne(qnode(), [1, 3], qml.noise.fold_global, extrapolate)
 
