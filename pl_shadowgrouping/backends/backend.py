@@ -210,6 +210,10 @@ class Backend:
         )
 
 
+def keeps_circuits(device: Any, route: Route) -> bool:
+    return bool(route.checkpoint) or not provider_of(device).is_free
+
+
 def jax_key_data(device: Any) -> Any:
     """Return the numbers of the JAX key that seeds a device, if one does."""
     key = private.jax_key(device)
