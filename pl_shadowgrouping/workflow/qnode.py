@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.transforms.core import BoundTransform
 
 from ..backends import transformed
-from ..backends.backend import jax_key_data
+from ..backends.backend import jax_key_data, keeps_circuits
 from ..backends.transformed import name_of
 from ..estimation.request import Request
 from ..support import private
@@ -17,9 +17,9 @@ from ..support.versions import explaining_new_jax
 from . import pipeline
 from .device import GroupingDevice
 from .measurement import check_eager
-from .seeds import add_seed
+from .seeds import add_seed, mark_run
 
-_ADD_SEED = qml.transform(add_seed)
+_ADD_SEED, _MARK_RUN = qml.transform(add_seed), qml.transform(mark_run)
 
 
 class GroupedQNode(qml.QNode):
@@ -53,6 +53,8 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     if request is None or follower in pipeline.WITHOUT_ENERGY:
         private.set_pipeline(node, [t for t in qnode.compile_pipeline if not pipeline.is_ours(t)])
         node.device = device
+        if follower == "metric_tensor" and request and has_shots:
+            _keep_plain_tapes(node, request.route)
         return node
     if not has_shots:  # the first stage only warns
         node.device = device
@@ -64,10 +66,21 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     request = replace(request, route=replace(request.route, transforms=attached.below))
     node.device = GroupingDevice(device, request.route, in_call=True)
     stage, key = [_first_stage(request)], jax_key_data(device)
+    if not follower and keeps_circuits(device, request.route):
+        stage.append(BoundTransform(_MARK_RUN))
     if qml.math.is_abstract(key):
         stage.append(BoundTransform(_ADD_SEED, (key,)))
     private.set_pipeline(node, pipeline.arranged(qnode.compile_pipeline, attached, stage))
     return node
+
+
+def _keep_plain_tapes(node: qml.QNode, route: Any) -> None:
+    """Run them through the backend where they are paid for, so that a failure loses none."""
+    if keeps_circuits(device := node.device, route):
+        node.device = GroupingDevice(device, route)
+        attached = transformed.attached_to(device, lambda: sampling_config(node))
+        route = replace(route, transforms=(*attached.ahead, *attached.below))
+        node.device = GroupingDevice(device, route, in_call=True)
 
 
 def sampling_config(node: qml.QNode) -> Any:

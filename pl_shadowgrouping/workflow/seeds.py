@@ -1,32 +1,60 @@
-"""A JAX key that is being traced when it seeds the device. It travels to the device on the tape."""
+"""Values that JAX is tracing, such as a key that seeds the device. They travel on the tape."""
 
+import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from .results import first
 
 
-class Seed(qml.operation.Operation):
-    """The numbers of a key, as a parameter, which is all that JAX's callback is given."""
+class Passenger(qml.operation.Operation):
+    """Some numbers as a parameter, which is all that JAX's callback is given."""
 
     num_params, ndim_params, grad_method = 1, (1,), None
 
 
-def add_seed(tape: QuantumScript, key: Any) -> tuple[list[QuantumScript], Any]:
+class Seed(Passenger):
+    """The numbers of a key."""
+
+
+class RunMark(Passenger):
+    """A random number, drawn once for each run of a JAX program, however often that calls back."""
+
+
+def _with_passenger(tape: QuantumScript, kind: type[Passenger], numbers: Any) -> QuantumScript:
     with qml.QueuingManager.stop_recording():
-        operations = [*tape.operations, Seed(key, wires=[])]
-    return [tape.copy(operations=operations, trainable_params=tape.trainable_params)], first
+        operations = [*tape.operations, kind(numbers, wires=[])]
+    return tape.copy(operations=operations, trainable_params=tape.trainable_params)
+
+
+def add_seed(tape: QuantumScript, key: Any) -> tuple[list[QuantumScript], Any]:
+    return [_with_passenger(tape, Seed, key)], first
+
+
+def mark_run(tape: QuantumScript) -> tuple[list[QuantumScript], Any]:
+    """Give a tape that JAX traces a `RunMark`, which ``jax.vmap`` leaves outside its loop."""
+    if not any(map(qml.math.is_abstract, tape.get_parameters(trainable_only=False))):
+        return [tape], first
+    jax = sys.modules["jax"]
+    mark = jax.pure_callback(_random_mark, jax.ShapeDtypeStruct((4,), np.uint32))
+    return [_with_passenger(tape, RunMark, mark)], first
+
+
+def _random_mark() -> np.ndarray:
+    return np.frombuffer(os.urandom(16), np.uint32)
 
 
 def without_seeds(tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], Any]:
-    """Return the tapes as they were, and the key's numbers if they carried any."""
+    """Return the tapes without their passengers, and the key's numbers if they carried any."""
     plain, key = [], None
     for tape in tapes:
-        if tape.operations and isinstance(tape.operations[-1], Seed):
-            key = tape.operations[-1].data[0]
+        while tape.operations and isinstance(last := tape.operations[-1], Passenger):
+            key = last.data[0] if isinstance(last, Seed) else key
             size = sum(len(operation.data) for operation in tape.operations[:-1])
             trained = [index for index in tape.trainable_params if index < size]
             tape = tape.copy(operations=tape.operations[:-1], trainable_params=trained)
