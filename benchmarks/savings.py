@@ -71,15 +71,14 @@ def noisy_moments(problem, plan, rate):
     """Return the bias and the variance if each readout CNOT depolarises its pair."""
     paulis = [qml.matrix(word, wire_order=[0, 1]) for word in qml.pauli.pauli_group(2)]
     kraus = [np.sqrt(rate / 15 if k else 1 - rate) * pauli for k, pauli in enumerate(paulis)]
-    noise = qml.NoiseModel(
-        {qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.QubitChannel(kraus, op.wires)}
-    )
     (energy, state), scheme = problem.ground, plan._estimator
     bits = pack(np.array(list(itertools.product((0, 1), repeat=problem.qubits))))
     mean, variance = problem.table.offset, 0.0
     for index, tape in enumerate(plan.tapes([])):
-        [noisy], _ = qml.add_noise(tape, noise)
-        operations = [qml.StatePrep(state, plan.wires), *noisy.operations]
+        operations = [qml.StatePrep(state, plan.wires)]
+        for gate in tape.operations:
+            noise = [qml.QubitChannel(kraus, gate.wires)] if isinstance(gate, qml.CNOT) else []
+            operations += [gate, *noise]
         exact = qml.tape.QuantumScript(operations, [qml.probs(plan.wires)])
         [probabilities] = qml.execute([exact], qml.device("default.mixed", wires=plan.wires))
         every = Outcomes(np.full(len(bits), index), bits, np.ones(len(bits), int))

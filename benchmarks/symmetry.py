@@ -9,7 +9,7 @@ import numpy as np
 
 import pl_shadowgrouping as sg
 
-from . import accuracy, schemes
+from . import accuracy, noisy_symmetry, schemes
 from .bench import table
 from .hamiltonians import built_molecule
 from .measuring import (
@@ -151,6 +151,12 @@ def flipped(bench, rate):
     return [*row, result.leakage]
 
 
+def under_gate_noise(bench, noise):
+    problem = other("H4")
+    state = noisy_symmetry.noisy_state(problem, *noisy_symmetry.NOISES[noise])
+    return noisy_symmetry.savings(problem, state, bench.shots)
+
+
 def curve(bench, name, shots):
     problem = bench.problem(name)
     plan = sg.make_plan(problem.sentence, shots, **options_for(problem))
@@ -246,6 +252,14 @@ def report(bench):
     header = ["flip rate", "bias of the default, mHa", "with symmetry", "leakage"]
     yield table(
         "H2 under readout flips", header, [[str(*rate), *row] for rate, row in results.items()]
+    )
+    noises = list(noisy_symmetry.NOISES)
+    results = bench.map(under_gate_noise, [(noise,) for noise in bench.size(noises, noises[1:2])])
+    header = ["noise", "leakage", "bits alone", "later rounds", "an earlier Estimate"]
+    yield table(
+        "Shots saved against the default on H4, under gate noise",
+        header,
+        [[*noise, *row] for noise, row in results.items()],
     )
     yield _headline(bench)
     yield "![RMSE against shots and against circuits](headline.png)"

@@ -10,6 +10,8 @@ from ..paulis.declarations import advice, are_disjoint
 from ..paulis.sector import Sector
 from ..planning.options import UnaskedAuto
 from ..planning.planner import Planner
+from ..planning.reference.basis_states import stands_out
+from ..planning.symmetric.choice import default_reference
 from ..support.checks import warn
 from ..support.wires import CircuitWires
 
@@ -32,10 +34,21 @@ def with_proof(planner: Planner, operations: Sequence[Operator], wires: CircuitW
             + advice(planner.table if planner.signed else None)
         )
         warned.add("unproved")
-    reference = planner.options.reference
-    if proved and reference is None:
-        reference = proved.member
-    return planner.with_options(symmetry=proved, reference=reference)
+    if proved is None:
+        return planner.with_options(symmetry=None)
+    return planner.with_options(symmetry=proved, reference=_reference(planner, proved))
+
+
+def _reference(planner: Planner, proved: Sector) -> object:
+    """Return the same whether the user names the starting bits or not.
+
+    The masks are always planned for them. A plan without masks bets on them only where the low
+    states lie near them: elsewhere that can double its variance.
+    """
+    start = default_reference(planner.table, proved)
+    if planner.reference and planner.reference.key != start.key:
+        return planner.options.reference
+    return start if planner.signed and stands_out(planner.table, proved) else None
 
 
 def _object(planner: Planner, proved: Sector) -> None:

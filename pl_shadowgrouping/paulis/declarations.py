@@ -88,7 +88,7 @@ def first_broken(sector: Sector, table: PauliTable, signed: bool) -> str | None:
         weights = dict(zip(operator.wires, operator.coeffs @ (operator.codes >> 1), strict=True))
         own = np.array([weights.get(wire, 0) for wire in table.wires])
         if len(operator) > 1 and signed:
-            broken = not _conserves(table, own)
+            broken = not commutes(table, own)
         else:  # wires of equal weight are flipped in pairs
             is_even = np.allclose(abs(own[own != 0]), abs(own).max())
             odd = count_ones(table.x & pack((own != 0)[None])) % 2 == 1
@@ -102,7 +102,7 @@ def advice(table: PauliTable | None) -> str:
     """Suggest declaring the number of ones, but only for a Hamiltonian known to conserve it."""
     if table is None or not table.x.any():
         return "Leave symmetry= out."
-    if not _conserves(table, np.ones(table.qubits)):
+    if not commutes(table, np.ones(table.qubits)):
         return "This Hamiltonian does not conserve the number of ones, so leave symmetry= out."
     declaration = f"qml.qchem.particle_number({table.qubits}): electrons"
     if table.wires != tuple(range(table.qubits)):
@@ -114,7 +114,7 @@ def advice(table: PauliTable | None) -> str:
 
 
 @cached(LRUCache(64), key=lambda table, weights: digest(table.key, weights), lock=threading.Lock())
-def _conserves(table: PauliTable, weights: Array) -> bool:
+def commutes(table: PauliTable, weights: Array) -> bool:
     """Tell whether H commutes with Σ_q weights[q] Z_q, which turns X into Y, and Y into −X."""
     terms, qubits = np.nonzero((table.codes & 1) * (weights != 0))
     turned = table.z[terms] ^ pack(np.eye(table.qubits, dtype=np.uint8))[qubits]

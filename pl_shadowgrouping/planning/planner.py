@@ -26,8 +26,8 @@ from .cover import smallest_cover
 from .families import Compatibility
 from .options import Options
 from .plain import plan_plainly, weighed_terms
-from .reference.moments import Reference, parse_reference
-from .symmetric.choice import check_reference, default_reference, plan_in_sector
+from .reference.moments import Reference, parse_reference, scrambled_share, with_noise
+from .symmetric.choice import default_reference, plan_in_sector, reference_in_sector
 from .symmetric.search import class_cover
 
 _CACHE_ENTRIES = 10**7  # pairs of a setting and a term, about 60 bytes each
@@ -74,12 +74,18 @@ class Planner:
     fixed: LinearEstimator | None = None  # that of the user's plan
     caller: Caller = field(default_factory=Caller)
     read_wires: ReadWires | None = None  # if they are not the table's
+    scrambled: float = 0.0  # see `allowing_for`
     _estimators: dict[int, LinearEstimator] = field(default_factory=dict, init=False)
 
     has_pauli_terms = True
 
     def with_options(self, **changes: Any) -> "Planner":
         return replace(self, options=replace(self.options, **changes))
+
+    def allowing_for(self, leakage: float | None) -> "Planner":
+        """Return the planner for the noise that an `Estimate.leakage` shows."""
+        share = scrambled_share(leakage)
+        return self if share == self.scrambled or self.fixed else replace(self, scrambled=share)
 
     @property
     def may_truncate(self) -> bool:
@@ -92,10 +98,14 @@ class Planner:
 
     @cached_property
     def reference(self) -> Reference | None:
-        given = self.options.reference
+        given, sector = self.options.reference, self.sector
         reference = None if given is None else parse_reference(given, self.table.wires)
-        if reference is not None and self.sector:
-            check_reference(reference, self.table, self.sector, given)
+        if reference is not None and sector:
+            reference = reference_in_sector(reference, self.table, sector, given)
+        if self.scrambled and (
+            known := reference or (sector and default_reference(self.table, sector))
+        ):
+            return with_noise(known, self.scrambled)
         return reference
 
     @cached_property

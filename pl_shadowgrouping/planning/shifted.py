@@ -49,10 +49,10 @@ def derive(
     def make() -> LinearEstimator:
         table, reference = planner.table.select(kept), planner.reference
         if base.incidence.windows is not None and base.sector:
-            return _masked(planner, base, table, shots, (flips, signed))
+            return _masked(planner, base, table, shots, flips, signed)
         if reference is not None and flips is not None:
             reference = ShiftedReference(reference, flips)
-        return replace(_plain(planner, base, table, shots, (reference, signed)), sector=base.sector)
+        return replace(_plain(planner, base, table, shots, reference, signed), sector=base.sector)
 
     return remembered((planner.key, base, digest(kept, flips), shots, signed), make)
 
@@ -62,9 +62,10 @@ def _plain(
     base: LinearEstimator,
     table: PauliTable,
     shots: int,
-    knowledge: tuple[Reference | None, bool],
+    reference: Reference | None,
+    signed: bool,
 ) -> LinearEstimator:
-    options, (reference, signed) = planner.options, knowledge
+    options = planner.options
     terms, units = weighed_terms(table, options), options.units(shots)
     measured = Incidence.build(base.settings, table.x, table.z).families()
     used = [k for k, family in enumerate(measured) if len(family)]
@@ -92,9 +93,10 @@ def _masked(
     base: LinearEstimator,
     table: PauliTable,
     shots: int,
-    knowledge: tuple[Array | None, bool],
+    flips: Array | None,
+    signed: bool,
 ) -> LinearEstimator:
-    options, sector, (flips, signed) = planner.options, base.sector, knowledge
+    options, sector = planner.options, base.sector
     assert sector is not None
     reference = planner.reference or default_reference(planner.table, sector)
     if flips is not None:

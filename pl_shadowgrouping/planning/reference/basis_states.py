@@ -1,12 +1,18 @@
 """What a Hamiltonian says about the basis states near its ground state."""
 
+import threading
+
 import numpy as np
+from cachetools import LRUCache, cached
 
 from ...paulis.sector import Sector
 from ...paulis.table import PauliTable
 from ...support.bits import Array, count_ones, kernel, pack, popcount
 
 _MAX_PATTERNS = 256
+_PAIRED_PATTERNS = 48
+_STRONG_MIXING = 0.2  # the chance of one flip
+_NEAR = 0.2  # of the least gap that one flip leads to
 _MAX_DESCENTS = 64
 _DESCENT_WORK = 10**9
 
@@ -44,6 +50,25 @@ def likely_flips(table: PauliTable, ones: Array) -> tuple[Array, Array]:
     probabilities = (1 - gaps / np.hypot(gaps, 2 * np.abs(couplings[coupled]))) / 2
     likeliest = np.argsort(-probabilities, kind="stable")[:_MAX_PATTERNS]
     return patterns[coupled][likeliest], probabilities[likeliest]
+
+
+@cached(LRUCache(16), key=lambda table, sector: (table.key, sector.key), lock=threading.Lock())
+def stands_out(table: PauliTable, sector: Sector) -> bool:
+    """Tell whether H mixes the sector's `member` with no other basis state strongly.
+
+    Two weak flips can lead to a state as low as itself, as in a Hubbard model with a large U.
+    """
+    ones, diagonal = pack(sector.member[None])[0], ~table.x.any(axis=1)
+    patterns, chances = likely_flips(table, ones)
+    inside = sector.holds(ones ^ patterns)
+    if chances[inside].max(initial=0) > _STRONG_MIXING:
+        return False
+    patterns = patterns[inside][:_PAIRED_PATTERNS]
+    left, right = np.triu_indices(len(patterns), 1)
+    twice = patterns[left] ^ patterns[right]
+    z, values = table.z[diagonal], (table.coeffs * signs(table.z, ones))[diagonal]
+    gaps = [-2 * odd_sums(f[sector.holds(ones ^ f)], z, values) for f in (patterns, twice)]
+    return bool(gaps[1].min(initial=np.inf) >= _NEAR * gaps[0].min(initial=np.inf))
 
 
 def low_state(table: PauliTable, sector: Sector | None = None) -> Array:

@@ -18,12 +18,15 @@ _FLIP_PROBABILITY = 0.001  # of each single bit
 _SIGNIFICANCE = 3  # standard errors, below which a measured figure counts as 0
 _DENSE_WORK = 10**8  # amplitudes × terms
 _DENSE_HITS = 1000
+_SCRAMBLED = (0.02, 0.05, 0.12, 0.3, 0.6)
 
 
 class Reference(ABC):
     key: bytes  # equal for references of equal content
     ridge = 0.01  # added to each variance, since the reference is not the state itself
     effort = 1  # on the least squares, which a small ridge makes harder to solve
+    shows_noise = False  # whether its figures are those of the noisy state
+    scrambled = 0.0  # the share of the state that noise has made random
 
     @abstractmethod
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
@@ -81,7 +84,7 @@ class StateReference(Reference):
 
     def __init__(self, array: Array, qubits: int) -> None:
         self._state = State(array, qubits, "reference")
-        self.key = digest("state", array)
+        self.key, self.shows_noise = digest("state", array), array.ndim == 2
         if len(self._state.support) > 1:  # a single basis state is a guess, as bits are
             self.ridge, self.effort = 0.001, 4
 
@@ -98,7 +101,7 @@ class StateReference(Reference):
 class EstimateReference(Reference):
     """The outcomes of an earlier run."""
 
-    ridge = 0.002
+    ridge, shows_noise = 0.002, True
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -129,6 +132,7 @@ class ShiftedReference(Reference):
     def __init__(self, base: Reference, flips: Array) -> None:
         self._base, self._flips = base, flips
         self.key, self.ridge = digest(base.key, flips), max(base.ridge, Reference.ridge)
+        self.scrambled = base.scrambled
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         means, errors = self._base.moments(table, x, z)
@@ -137,6 +141,37 @@ class ShiftedReference(Reference):
     def strings(self, table: PauliTable) -> tuple[Array, Array]:
         strings, probabilities = self._base.strings(table)
         return np.vstack([strings, strings ^ self._flips]), np.tile(probabilities, 2) / 2
+
+
+class _NoisyReference(Reference):
+    """A reference of which a known share is scrambled. Its `strings` are those of the rest."""
+
+    def __init__(self, base: Reference, scrambled: float) -> None:
+        self._base, self.scrambled, self.key = base, scrambled, digest(base.key, scrambled)
+        self.ridge, self.effort = base.ridge, base.effort
+
+    def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
+        means, errors = self._base.moments(table, x, z)
+        return means * (1 if self._base.shows_noise else 1 - self.scrambled), errors
+
+    def strings(self, table: PauliTable) -> tuple[Array, Array]:
+        return self._base.strings(table)
+
+    def is_dense(self, table: PauliTable) -> bool:
+        return self._base.is_dense(table)
+
+
+def scrambled_share(leakage: float | None) -> float:
+    """Return the nearest of a few shares, so that plans are reused. The optimum is flat."""
+    if leakage is None or not leakage > _SCRAMBLED[0] / 2:  # NaN if no circuit showed it
+        return 0.0
+    return min(_SCRAMBLED, key=lambda share: abs(np.log(share / leakage)))
+
+
+def with_noise(reference: Reference, leakage: float) -> Reference:
+    """Allow for the noise that makes this share of shots leave a sector."""
+    share = scrambled_share(leakage)
+    return _NoisyReference(reference, share) if share and not reference.scrambled else reference
 
 
 def parse_reference(reference: Any, wires: tuple[Hashable, ...]) -> Reference:

@@ -16,7 +16,7 @@ from ..options import Options
 from ..plain import plan_plainly, weighed_terms
 from ..reference.basis_states import low_state
 from ..reference.least_squares import reach_for
-from ..reference.moments import BitsReference, Reference
+from ..reference.moments import BitsReference, Reference, with_noise
 from .design import MaskedDesign, best_design
 from .model import SectorModel
 from .prediction import predicted_variances, readout_variance
@@ -33,6 +33,10 @@ _CLEAR_GAIN, _CLEAR_GAIN_OVER_FULL = 2.0, 2.5
 _LARGE = 8000  # terms, past which the plan without a reference is rival enough
 _SURE_GAIN = 1.15  # which holds in the states that are feared, too
 _OVERWHELMING_GAIN = 3.5  # over the plan without a reference, which no reference makes up
+# Half the circuits decide a tie, but only where one basis state has this weight: the model of a
+# state that is spread out can be off by a factor of 2.
+_TRUSTED = 0.8
+_EVEN, _EVEN_IF_WRONG = 0.97, 0.9  # the gain, and that times the loss in the states that are feared
 
 
 def plan_in_sector(
@@ -73,23 +77,27 @@ def plan_in_sector(
     limit = options.max_circuits if isinstance(options.max_circuits, int) else plainly
     if min(limit, units // options.least_units) < plainly:
         return masked  # nothing else covers the terms
-    ours = _variances(masked, model)
-
-    def beats(rival: LinearEstimator, clear: float) -> bool:
-        if rival.bias:
-            return True
-        expected, *feared = _variances(rival, model) / np.maximum(ours, 1e-300)
-        # The model sees only part of the cancellations that full commutation brings.
-        sure = clear == _CLEAR_GAIN and min(expected, *feared) > _SURE_GAIN
-        return bool(expected > clear or sure)
-
+    ours = np.maximum(_variances(masked, model), 1e-300)
     clear = _CLEAR_GAIN_OVER_FULL if options.full else _CLEAR_GAIN
     # Tuning the rival to the reference takes long, and is skipped where it could not win.
-    enough = clear if len(table) > _LARGE else _OVERWHELMING_GAIN
-    if reference is not None and not options.full and beats(plain(None), enough):
-        return masked
+    if reference is not None and not options.full:
+        untuned = plain(None)
+        expected, *feared = _variances(untuned, model) / ours
+        if len(table) > _LARGE and (expected > clear or min(expected, *feared) > _SURE_GAIN):
+            return masked
+        if untuned.bias or expected > _OVERWHELMING_GAIN:
+            return masked
     rival = plain(reference)
-    return masked if beats(rival, clear) else rival
+    expected, *feared = _variances(rival, model) / ours
+    if rival.bias or expected > clear:
+        return masked
+    if options.full:  # the model sees only part of the cancellations that this brings
+        return rival
+    noiseless = 1 - (reference.scrambled if reference else 0)
+    is_trusted = model.probabilities.max() * (1 - model.hedge) > _TRUSTED * noiseless
+    halves = is_trusted and 2 * len(masked.shots) <= len(rival.shots)
+    no_worse = expected > _EVEN and expected * min(1, *feared) > _EVEN_IF_WRONG
+    return masked if min(expected, *feared) > _SURE_GAIN or (halves and no_worse) else rival
 
 
 def _check_cap(cap: int, needed: int) -> None:
@@ -101,15 +109,23 @@ def _check_cap(cap: int, needed: int) -> None:
 
 
 def _variances(estimator: LinearEstimator, model: SectorModel) -> Array:
-    """Predict the variance in the model; if only its masks fail; and in a random state."""
+    """Predict the variance in the model, and then in the states that are feared.
+
+    In those, only the masks fail; the state is random; or its two likeliest strings interfere.
+    """
     draws = _DRAWS // (4 if len(estimator.table) > _LARGE else 1)
     drawn = model.classes.sector.draw(draws, np.random.default_rng(0))
     likely = predicted_variances(estimator, model.strings, model.probabilities, model.correlated)
     random = predicted_variances(estimator, drawn, np.full(draws, 1 / draws), model.correlated)
     expected = (1 - model.hedge) * likely.sum() + model.hedge * random.sum()
-    return np.array([expected, likely[0] + random[1], random.sum()]) + readout_variance(
-        estimator, model.noise
-    )
+    # A flip between strings of weights p and q can have a squared mean of 4pq.
+    p, q = np.append(model.probabilities, 0)[:2] * (1 - model.hedge)
+    feared = [
+        likely[0] + random[1],
+        random.sum(),
+        expected - 4 * p * q * (1 - model.hedge) * likely[1],
+    ]
+    return np.array([expected, *feared]) + readout_variance(estimator, model.noise)
 
 
 def sector_model(
@@ -123,7 +139,9 @@ def sector_model(
         hedge = _HEDGE if sector.is_proved else _BLIND_HEDGE
         strings, probabilities = _inside(default_reference(table, sector), table, sector)
     known = probabilities.sum()
-    hedge = 1 - known * (1 - (hedge if signed else _BLIND_HEDGE))
+    trusted = known * (1 - (hedge if signed else _BLIND_HEDGE))
+    # A random state of the sector stands in for noise as well as one of all basis states does.
+    hedge = 1 - trusted * (1 - (reference.scrambled if reference else 0))
     return SectorModel(classes, strings, probabilities / known, hedge, signed, options.noise)
 
 
@@ -144,14 +162,20 @@ def _inside(reference: Reference, table: PauliTable, sector: Sector) -> tuple[Ar
     return strings[kept], probabilities[kept] * min(scale, 1 / (probabilities[kept].sum() or 1))
 
 
-def check_reference(reference: Reference, table: PauliTable, sector: Sector, given: object) -> None:
-    """Refuse a reference that lies mostly outside a declared sector."""
+def reference_in_sector(
+    reference: Reference, table: PauliTable, sector: Sector, given: object
+) -> Reference:
+    """Refuse a reference that lies outside a declared sector, and take note of one that leaks."""
     if isinstance(reference, BitsReference):
         strings, probabilities = reference.ones[None], np.ones(1)
     else:
         strings, probabilities = reference.strings(table)
-    if not sector.is_proved and probabilities @ ~sector.holds(strings) > 0.5:
+    outside = ~sector.holds(strings)
+    leakage = probabilities @ outside
+    is_noise = reference.shows_noise and len(strings) and not outside[np.argmax(probabilities)]
+    if not sector.is_proved and leakage > 0.5 and not is_noise:
         raise ValueError(
             f"reference={given!r:.60} contradicts symmetry=: it does not have the declared values. "
             "Correct one of them; the bits follow the Hamiltonian's sorted wires."
         )
+    return with_noise(reference, leakage / probabilities.sum()) if is_noise else reference
