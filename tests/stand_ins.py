@@ -1,6 +1,7 @@
 """Devices and providers that run in this process, and that log, limit, misread or fail."""
 
 import json
+import re
 from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest import mock
@@ -106,6 +107,78 @@ class FakeAws:
             return [task and task.result() for task in tasks]
 
         return SimpleNamespace(results=results, tasks=list(filter(None, tasks)), unsuccessful=[])
+
+
+class BraketService:
+    """What the SDK's own tasks and batches see of Amazon Braket. It outlives any device."""
+
+    def __init__(self):
+        self.requests, self.results, self.events = [], [], []
+        # By a task's number: errors, each raised once, a status, and a program that fails in a set.
+        self.refuses, self.drops, self.states, self.spoils = {}, {}, {}, {}
+
+    def add_braket_user_agent(self, agent):
+        pass
+
+    def create_quantum_task(self, **request):
+        from braket.default_simulator import StateVectorSimulator
+        from braket.schema_common import BraketSchemaBase
+        from braket.tasks import GateModelQuantumTaskResult
+
+        if error := self.refuses.pop(number := len(self.requests), None):
+            raise error
+        program = BraketSchemaBase.parse_raw_schema(request["action"])
+        if hasattr(program, "source"):  # the simulator knows no physical qubits
+            qubits = sorted(set(re.findall(r"\$(\d+)", program.source)))
+            source = re.sub(r"\$(\d+)", r"q[\1]", program.source)
+            declared = f"OPENQASM 3.0;\nqubit[{len(qubits)}] q;"
+            program.source = source.replace("OPENQASM 3.0;", declared) if qubits else source
+        raw = StateVectorSimulator().run(program, shots=request["shots"])
+        result = json.loads(raw.json())
+        if "resultTypes" in result:  # the local simulator leaves out their values
+            result["resultTypes"] = [
+                {"type": kind.type.dict(), "value": np.asarray(kind.value, float).tolist()}
+                for kind in GateModelQuantumTaskResult.from_object(raw).result_types
+            ]
+        if number in self.spoils:
+            from braket.task_result import ProgramSetExecutableFailure
+
+            why = {"failureReason": "QPU went offline", "retryable": True, "category": "DEVICE"}
+            failure = ProgramSetExecutableFailure(inputsIndex=0, failureMetadata=why)
+            spoilt = result["programResults"][self.spoils[number]]
+            spoilt["executableResults"] = [json.loads(failure.json())]
+        self.requests.append(request), self.results.append(result), self.events.append("create")
+        return f"arn:task/{number}"
+
+    def get_quantum_task(self, arn):
+        number = int(arn.split("/")[1])
+        kind = json.loads(self.requests[number]["action"])["braketSchemaHeader"]["name"]
+        return {
+            "status": self.states.get(number, "COMPLETED"),
+            "failureReason": "QPU went offline",
+            "actionMetadata": {"actionType": kind},
+            "outputS3Bucket": number,
+            "outputS3Directory": "",
+        }
+
+    def retrieve_s3_object_body(self, number, _):
+        if error := self.drops.pop(number, None):
+            raise error
+        self.events.append("download")
+        return json.dumps(self.results[number])
+
+    def serve(self, aws):
+        from braket.aws import AwsQuantumTask, AwsQuantumTaskBatch
+
+        def run(circuit, s3_destination_folder, **options):
+            return AwsQuantumTask.create(self, aws.arn, circuit, ("", ""), **options)
+
+        def run_batch(circuits, s3_destination_folder, max_parallel, max_connections, **options):
+            return AwsQuantumTaskBatch(
+                self, aws.arn, circuits, ("", ""), max_parallel=1, max_workers=1, **options
+            )
+
+        aws.aws_session, aws.run, aws.run_batch = self, run, run_batch
 
 
 def braket_device(wires, limits=(1, 100_000), program_sets=False, **options):

@@ -63,8 +63,6 @@ class Provider:
     shares_jobs = False
     # Whether a circuit may be repeated in a job at next to no cost.
     repeats_freely = False
-    # How many receipts may be open at a time.
-    most_in_flight: float = float("inf")
     # How often one call submits a failed job again. Only the user may ask for that.
     retries = 0
 
@@ -93,6 +91,11 @@ class Provider:
     @property
     def shot_range(self) -> ShotRange:
         return ShotRange()
+
+    @property
+    def most_in_flight(self) -> float:
+        """How many receipts may be open at a time."""
+        return float("inf")
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         """Return the physical qubits on which to calibrate these wires."""
