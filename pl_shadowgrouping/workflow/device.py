@@ -97,7 +97,7 @@ class GroupingDevice(qml.devices.Device):
         others = [[m for m in tape.measurements if not isinstance(m, EnergyMP)] for tape in tapes]
         plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
         flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
-        estimates, results = backend.estimates(flat, list(plain.values()), role_of(tapes))
+        estimates, results = backend.estimates(flat, list(plain.values()), role_of(circuits))
         measured = dict(zip(flat, estimates, strict=True))
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
         factor = 0 if isinstance(self.inner, qml.devices.NullQubit) else 1  # its results are zeros
