@@ -123,7 +123,7 @@ def _on_device(operations: Sequence[Operator], energy: Energy) -> _OnDevice:
     noisy = [k for k, name in enumerate(names) if name in _NOISY]
     cut = noisy[-1] + 1 if noisy else len(names)
     start = tape = QuantumScript(operations[:size], energy.sources, energy.shots)
-    renamings = []
+    renamings: list[Renaming] = []
     for transforms in (energy.transforms[:cut], energy.transforms[cut:]):
         tapes, _ = qml.CompilePipeline(list(transforms))([tape])
         if len(tapes) != 1 or (renaming := _renaming(start, tapes[0])) is None:
@@ -131,7 +131,8 @@ def _on_device(operations: Sequence[Operator], energy: Energy) -> _OnDevice:
                 f"Of the device's transforms {names}, one changes the measurements of this "
                 "circuit, which are planned by then. Apply it to the QNode."
             )
-        [tape], renamings = tapes, [*renamings, renaming]
+        [tape] = tapes
+        renamings.append(renaming)
     at_noise, at_end = renamings
     if energy.planner.options.calibration and at_end and noisy and "transpile" in names[noisy[0] :]:
         raise ValueError(

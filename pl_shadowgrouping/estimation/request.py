@@ -68,7 +68,7 @@ class Request:
             check_limits(plan, options, given)
             kept = {name: getattr(plan._options, name) for name in ("truncate", "confidence")}
             calibration = options.calibration or plan._options.calibration
-            options = Options(**kept | planning | {"calibration": calibration})
+            options = replace(Options(**kept | planning), calibration=calibration)
         if checkpoint is not None:  # options that are merged in later must not move it
             checkpoint = Path(checkpoint).resolve()
             given = {**given, "checkpoint": checkpoint}
@@ -110,11 +110,13 @@ class Request:
                 "does nothing. Give it a budget with qml.set_shots."
             )
             return None
-        may_be_direct = self.plan is None and self.options.calibration is None
+        may_be_direct = not (self.plan or self.options.calibration or self.route.mitigates)
         observables = Observables.read(
             operators, self.plan.wires if self.plan else (), may_be_direct
         )
-        caller = Caller(self._warned, observables.is_traced, self.plan and self.plan._options)
+        caller = Caller(
+            self._warned, observables.is_traced, self.plan._options if self.plan else None
+        )
         if self.plan is None:
             table, signed = observables.planning_table(), observables.is_signed
             planner = Planner(table, self.options, signed, caller=caller)

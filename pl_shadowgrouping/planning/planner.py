@@ -211,7 +211,7 @@ def corrected(
     if calibration is None:
         return estimator.corrected(None)
     places, known = calibration._places(wires), estimator.incidence
-    if known.calibration is calibration and (known.places == places).all():
+    if known.calibration is calibration and np.all(known.places == places):
         return estimator
     rows = np.tile(places, (len(estimator.shots), 1))
     return remembered(
