@@ -95,7 +95,8 @@ class Compiler:
         is_routed = chip.coupling is not None and bool(pairs_of(logical))
         trials = min(max(_TRIAL_GATES // len(logical), _LEAST_TRIALS), most) if is_routed else 1
         if not allowed:
-            return self._best((chip.transpiled(logical, k) for k in range(trials)), size)
+            best = self._best((chip.transpiled(logical, k) for k in range(trials)), size)
+            return _finished(chip.settled(best.circuit), best.blocks)
         has_room = not chip.is_pinned and len(allowed) >= len(measured)
         if has_room and not is_routed:
             return self._best([chip.moved(logical, allowed)], size)

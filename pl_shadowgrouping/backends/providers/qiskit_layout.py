@@ -1,7 +1,9 @@
 """Where a circuit sits on the chip: the transpiler's choice, or the qubits of a calibration."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -73,28 +75,45 @@ class Chip:
             spare = (qubit for qubit in itertools.count() if qubit not in allowed[:read])
             places = [*allowed[:read], *itertools.islice(spare, compact.num_qubits - read)]
             return self.transpiled(compact, initial_layout=places)
-        chip, shape = rustworkx.PyGraph(multigraph=False), rustworkx.PyGraph(multigraph=False)
-        chip.add_nodes_from([qubit in allowed for qubit in range(self.coupling.size())])
-        chip.add_edges_from_no_data(list(self.coupling.get_edges()))
-        shape.add_nodes_from([qubit < read for qubit in range(compact.num_qubits)])
-        shape.add_edges_from_no_data(sorted(set(pairs_of(compact))))
+        layouts = self._layouts(compact, allowed, range(self.coupling.size()))
+        return self.transpiled(compact, initial_layout=layouts[0]) if layouts else None
+
+    def settled(self, physical: QuantumCircuit) -> QuantumCircuit:
+        """Choose among a layout's mirror images, which the transpiler does by rounding errors."""
+        pairs, read = pairs_of(physical), read_qubits(physical)
+        if self.is_pinned or self.coupling is None or not pairs or "layout_method" in self.options:
+            return physical
+        compact = _compact(physical)
+        layouts = self._layouts(compact, read, {*read, *itertools.chain(*pairs)})
+        return self.transpiled(compact, initial_layout=layouts[0]) if layouts[1:] else physical
+
+    def _layouts(
+        self, compact: QuantumCircuit, readable: Collection[int], usable: Collection[int]
+    ) -> list[list[int]]:
+        """Return layouts that need no routing, those with the fewest errors first."""
+        assert self.coupling is not None
+        pairs, read = Counter(pairs_of(compact)), range(compact.num_clbits)
+        busy = sorted({*read, *itertools.chain(*pairs)})
+        chip = _graph(sorted(usable), self.coupling.get_edges())
+        shape = _graph(busy, pairs)
         found = rustworkx.vf2_mapping(
             chip,
             shape,
-            node_matcher=lambda is_allowed, is_read: is_allowed or not is_read,
+            node_matcher=lambda place, qubit: place in readable or qubit not in read,
             subgraph=True,
             induced=False,
             id_order=False,
             call_limit=_SEARCH_STEPS,
         )
-        layouts = [sorted(m, key=m.__getitem__) for m in itertools.islice(found, _EMBEDDINGS)]
-        if not layouts:
-            return None
-        errors, pairs = self._errors, pairs_of(compact)
-        best = min(
-            layouts, key=lambda at: (sum(errors.get((at[a], at[b]), 0) for a, b in pairs), at)
-        )
-        return self.transpiled(compact, initial_layout=best)
+        scored = []
+        for mapping in itertools.islice(found, _EMBEDDINGS):
+            at = {shape[qubit]: chip[place] for place, qubit in mapping.items()}
+            errors = [n * self._errors.get((at[a], at[b]), 0) for (a, b), n in pairs.items()]
+            errors += [self._errors.get((at[qubit],), 0) for qubit in read]
+            spare = (place for place in itertools.count() if place not in at.values())
+            layout = [at[q] if q in at else next(spare) for q in range(compact.num_qubits)]
+            scored.append((math.fsum(errors), layout))
+        return [layout for _, layout in sorted(scored)]
 
     def rerouted(
         self, logical: QuantumCircuit, allowed: Sequence[int], trials: int
@@ -124,14 +143,22 @@ class Chip:
 
     @cached_property
     def _errors(self) -> dict[tuple[int, ...], float]:
+        """The error of each pair's gate, and of each qubit's measurement."""
         target = self.backend.target
         return {
-            pair: properties.error
+            either: properties.error
             for name in sorted(target.operation_names)
             for qubits, properties in target[name].items()
-            if qubits and len(qubits) == 2 and properties and properties.error
-            for pair in (qubits, qubits[::-1])
+            if qubits and (len(qubits) == 2 or name == "measure") and properties and properties.error
+            for either in (qubits, qubits[::-1])
         }
+
+
+def _graph(qubits: Sequence[int], pairs: Iterable[tuple[int, int]]) -> rustworkx.PyGraph:
+    graph = rustworkx.PyGraph(multigraph=False)
+    node = dict(zip(qubits, graph.add_nodes_from(qubits), strict=True))
+    graph.add_edges_from_no_data([(node[a], node[b]) for a, b in sorted(pairs) if {a, b} <= node.keys()])
+    return graph
 
 
 def read_qubits(circuit: QuantumCircuit) -> list[int]:
