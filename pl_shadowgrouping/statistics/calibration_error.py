@@ -28,11 +28,14 @@ def rate_variances(calibration: Calibration) -> Array:
 def split_delta(parts: Weighted, delta: float, adaptive: bool = False) -> tuple[float, float]:
     """Return the δ that is left for the shots, and a bound on the calibration's bias at the rest.
 
-    An `adaptive` sum has plans or weights that were chosen from corrected outcomes.
+    It holds for every state at once, so also for one that was trained with this calibration. An
+    `adaptive` sum has plans or weights that were chosen from corrected outcomes.
     """
     calibration = calibration_of(parts)
     if calibration is None:
         return delta, 0.0
+    # A reference may come from corrected outcomes too, and it shapes shares and masks.
+    adaptive |= any(e.tuned_shares is not None or e.incidence.windows is not None for _, e in parts)
     own = SHARE * delta / (1 if adaptive else 2)
     errors = _rate_errors(calibration, own)
     shifts = 2 * errors.max(axis=1) / calibration._contrasts  # of the mean of a corrected Z
@@ -55,7 +58,8 @@ def split_delta(parts: Weighted, delta: float, adaptive: bool = False) -> tuple[
     steps = (2 * exposures / contrasts)[:, None] / calibration.trials
     rates = np.minimum(calibration.rates + errors, 0.5)
     variance = (steps**2 * calibration.trials * rates * (1 - rates)).max(axis=1).sum()
-    log_term = math.log(2 * len(PLANNING_RATES) / own)
+    # The worst state picks one rate of each qubit, and its sign.
+    log_term = math.log(len(PLANNING_RATES) / own) + np.count_nonzero(exposures) * math.log(4)
     first = math.sqrt(2 * variance * log_term) + 2 / 3 * steps.max() * log_term
     return (1 - SHARE) * delta, min(uniform, first + higher)
 
