@@ -20,6 +20,11 @@ class IonQ(Provider):
         noise = self.device.noise_model
         return f"ionq ({self.device.target}{f', {noise}' * bool(noise)})"
 
+    @property
+    def conditions(self) -> str:
+        options = {name: getattr(self.device, name) for name in ("error_mitigation", "sharpen")}
+        return ", ".join(f"{name}={value}" for name, value in options.items() if value)
+
     def submit(self, tapes: tuple[Any, ...], config: Any) -> Sequence[Any]:
         plugin = self.device.target_device
         seed = plugin.noise_seed
@@ -32,6 +37,11 @@ class IonQ(Provider):
     def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
         # The ideal simulator's probabilities are exact, so the plugin's samples are real shots.
         exact = self.device.target == "simulator" and self.device.noise_model in (None, "ideal")
+        if self.device.sharpen and not exact:  # whose votes may well look like whole shots
+            warn(
+                "With sharpen=True, IonQ replaces shots by plurality votes. That biases the "
+                "energy, and std_error and error_bound do not hold. Pass sharpen=False."
+            )
         results = list(super().execute(job, config))
         if exact or not isinstance(job[0].item, Circuit):
             yield from results
@@ -41,11 +51,11 @@ class IonQ(Provider):
             counts, whole = self._counts(ready.item, histogram)
             estimated |= not whole
             yield place, counts
-        if estimated:
+        if estimated and not self.device.sharpen:
             warn(
-                "IonQ returned probabilities that are not whole numbers of shots, as it does with "
-                "error_mitigation or sharpen. They are rounded without bias, but std_error and "
-                "error_bound assume real shots and do not hold."
+                "IonQ returned probabilities that are not plain counts of shots, as it does with "
+                "error_mitigation. They are rounded without bias, but std_error and error_bound "
+                "assume real shots and do not hold."
             )
 
     def _counts(self, circuit: Any, histogram: dict[str, float]) -> tuple[dict[str, int], bool]:
