@@ -46,7 +46,9 @@ class Outcomes:
     @classmethod
     def _parse(cls, tables: list[Any], qubits: int) -> "Outcomes":
         if tables and all(isinstance(table, PackedCounts) for table in tables):
-            return cls.join(table.outcomes.of_setting(k) for k, table in enumerate(tables))
+            owners = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+            words = np.concatenate([table.bits for table in tables])
+            return cls(owners, words, np.concatenate([table.counts for table in tables]))
         if not all(isinstance(table, Mapping) for table in tables):
             raise TypeError("counts holds something other than dicts.")
         keys = list(itertools.chain.from_iterable(tables))
@@ -79,24 +81,47 @@ class Outcomes:
 
     def sorted(self) -> "Outcomes":
         """Return the rows that occurred, in an order that depends on their content only."""
+        if self._is_sorted():
+            return self
         order = np.lexsort((*self.bits.T, self.settings))
         return self.select(order[self.counts[order] > 0])
+
+    def _is_sorted(self) -> bool:
+        if self.bits.shape[1] > 1 or not self.counts.all():
+            return False
+        steps, words = np.diff(self.settings), self.bits[:, 0]
+        return bool(((steps > 0) | ((steps == 0) & (words[1:] > words[:-1]))).all())
 
     def shots(self, settings: int) -> Array:
         return np.bincount(self.settings, self.counts, settings).astype(np.int64)
 
 
 class PackedCounts(Mapping[str, int]):
-    """The counts of (shots, qubits) samples, whose strings are only made if they are asked for."""
+    """One circuit's counts, whose strings of bits are only made if they are asked for."""
 
-    def __init__(self, samples: Array) -> None:
-        self.outcomes, self._qubits = Outcomes.from_samples(samples), samples.shape[1]
+    def __init__(self, bits: Array, counts: Array, qubits: int) -> None:
+        self.bits, self.counts, self._qubits = bits, counts, qubits
+
+    @classmethod
+    def of_each(cls, shots: Array, qubits: int) -> list["PackedCounts"]:
+        """Count (circuits, shots, bytes) samples, whose first bit is the first byte's lowest."""
+        padded = np.zeros((*shots.shape[:2], -(-shots.shape[2] // 8) * 8), np.uint8)
+        padded[..., : shots.shape[2]] = shots
+        words = padded.view("<u8")
+        if words.shape[2] > 1 or not words.size:
+            return [cls(*np.unique(own, axis=0, return_counts=True), qubits) for own in words]
+        words.sort(axis=1)
+        is_first = np.ones(shots.shape[:2], bool)
+        is_first[:, 1:] = words[:, 1:, 0] != words[:, :-1, 0]
+        bits, counts = words[is_first], np.diff(np.flatnonzero(is_first), append=is_first.size)
+        ends = itertools.pairwise([0, *is_first.sum(axis=1).cumsum().tolist()])
+        return [cls(bits[a:b], counts[a:b], qubits) for a, b in ends]
 
     @cached_property
     def _table(self) -> dict[str, int]:
-        digits = unpack(self.outcomes.bits, self._qubits).astype(np.uint8) + np.uint8(ord("0"))
+        digits = unpack(self.bits, self._qubits).astype(np.uint8) + np.uint8(ord("0"))
         keys = np.ascontiguousarray(digits).view(f"S{self._qubits}").ravel().astype(str)
-        return dict(zip(keys.tolist(), self.outcomes.counts.tolist(), strict=True))
+        return dict(zip(keys.tolist(), self.counts.tolist(), strict=True))
 
     def __getitem__(self, bits: str) -> int:
         return self._table[bits]
@@ -105,7 +130,7 @@ class PackedCounts(Mapping[str, int]):
         return iter(self._table)
 
     def __len__(self) -> int:
-        return len(self.outcomes.counts)
+        return len(self.counts)
 
 
 def _are_counts(values: Array) -> bool:

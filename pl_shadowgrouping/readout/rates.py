@@ -13,7 +13,7 @@ from ..support import files
 from ..support.bits import Array
 from ..support.checks import is_integer
 
-VERSION = 1
+VERSION = 2
 LEAST_CONTRAST = 0.25  # 1 − both rates; here a qubit multiplies a term's variance by 16
 # Planning sees only the nearest of these, so that a bound can allow for every plan it might make.
 PLANNING_RATES = (0.0, *(2.0 ** (np.arange(-18, -3) / 2)).tolist())
@@ -26,10 +26,11 @@ class Calibration:
     Attributes:
         device: The device that was measured.
         date: When it was measured, in UTC.
-        wires: The wires that were measured.
+        wires: The wires that were measured. A qubit that routing may reach is named "qubit 7".
         qubits: The physical qubit behind each of them.
         errors: For each wire, how often a 0 was read as 1, and a 1 as 0.
         trials: For each wire, the shots that prepared a 0, and a 1.
+        conditions: Its noise model and its twirling, if any; None if they were not recorded.
     """
 
     device: str
@@ -38,6 +39,7 @@ class Calibration:
     qubits: tuple[int, ...]
     errors: tuple[tuple[int, ...], ...]
     trials: tuple[tuple[int, ...], ...]
+    conditions: str | None = None
 
     @property
     def rates(self) -> Array:
@@ -105,10 +107,12 @@ def to_content(calibration: Calibration) -> dict[str, Any]:
     rows = zip(
         calibration.wires, calibration.qubits, calibration.errors, calibration.trials, strict=True
     )
+    newer = {} if calibration.conditions is None else {"conditions": calibration.conditions}
     return {
         "format": "pl_shadowgrouping.calibration",
-        "version": VERSION,
+        "version": VERSION if newer else 1,
         "device": calibration.device,
+        **newer,
         "date": calibration.date.isoformat(),
         "qubits": [
             {"wire": files.saved_wire(w), "qubit": q, "errors": list(e), "trials": list(t)}
@@ -118,7 +122,9 @@ def to_content(calibration: Calibration) -> dict[str, Any]:
 
 
 def from_content(content: dict[str, Any]) -> Calibration:
-    rows = content["qubits"]
+    files.check_version("The calibration", content["version"], VERSION)
+    rows, conditions = content["qubits"], content["conditions"] if content["version"] > 1 else None
+    files.require(isinstance(conditions, str | None), "its conditions are not text")
     files.require(len(rows), "it has no qubits")
     for row in rows:
         errors, trials = row["errors"], row["trials"]
@@ -132,6 +138,7 @@ def from_content(content: dict[str, Any]) -> Calibration:
         tuple(row["qubit"] for row in rows),
         tuple(tuple(row["errors"]) for row in rows),
         tuple(tuple(row["trials"]) for row in rows),
+        conditions,
     )
     files.require(calibration._contrasts.min() >= LEAST_CONTRAST, "a qubit is too noisy to invert")
     return calibration

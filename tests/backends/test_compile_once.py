@@ -181,16 +181,17 @@ def compiled_text():
     """Return what is sent for a symmetric chain, whose layouts tie, and for a routed circuit."""
 
     def chain(p):
-        for wire in range(3):
-            qml.IsingZZ(p[0], [wire, wire + 1])
+        for wire in range(4):
+            qml.CZ([wire, wire + 1])
 
     def product(p):
         qml.AngleEmbedding(p, range(4))
 
     with unsimulated() as jobs:
-        for name in ("FakeGuadalupeV2", "FakeTorino"):
-            for ansatz in (chain, product, heisenberg, excitations):
-                sg.shadow_grouping(node(ansatz, remote(name)))(GENERIC)
+        for name in ("FakeSherbrooke", "FakeTorino"):
+            for ansatz in (product, excitations, *[chain] * 3):
+                word = qml.prod(*map(Z, range(5)))
+                sg.shadow_grouping(node(ansatz, remote(name, 5), word))(GENERIC)
     return [
         [
             f"{s.name}{list(map(str, s.params))}{[c.find_bit(q).index for q in s.qubits]}"
@@ -234,7 +235,7 @@ def test_a_dry_run_refuses_what_the_real_call_would():
         sg.dry_run(slow)(GENERIC)
     with pytest.raises(qml.exceptions.WireError):
         sg.dry_run(node(lambda p: qml.RX(p[0], 9), remote()))(GENERIC)
-    with pytest.raises(ValueError, match="RX on wires .* has the angle nan"):
+    with pytest.raises(ValueError, match=r"RX on wires .* has the angle nan"):
         sg.dry_run(node(lambda p: qml.RX(p, 0), remote()))(np.nan)
 
 

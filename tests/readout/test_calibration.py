@@ -239,7 +239,7 @@ def test_the_fixture_of_version_1(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda c: c.update(version=2), "newer"),
+        (lambda c: c.update(version=3), "newer"),
         (lambda c: c.update(format="pl_shadowgrouping.plan"), "not a saved calibration"),
         (lambda c: c["qubits"][0].update(errors=[1, 2]), "checksum"),
         (lambda c: c["qubits"][0].update(errors=[-1, 2]), "not counts"),
@@ -253,3 +253,66 @@ def test_damage_is_named(damage, cause, tmp_path):
     (tmp_path / "a.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=f"a.json.*{cause}"):
         sg.Calibration.load(tmp_path / "a.json")
+
+
+def test_the_fixture_of_version_2(tmp_path):
+    path = FIXTURE.with_name("calibration_v2.json")
+    calibration = sg.Calibration.load(path)
+    assert (calibration.wires, calibration.qubits) == ((0, 1, "qubit 2"), (1, 3, 2))
+    assert calibration.conditions == "measurement twirling"
+    calibration.save(tmp_path / "a.json")
+    assert json.loads((tmp_path / "a.json").read_bytes()) == json.loads(path.read_bytes())
+
+
+def test_version_1_is_accepted_and_an_old_one_gets_one_warning():
+    device = Paid(rates=RATES)
+    old = replace(sg.Calibration.load(FIXTURE), date=datetime.now(UTC) - timedelta(days=3))
+    fresh = replace(old, date=datetime.now(UTC) - timedelta(hours=12))
+    with pytest.warns(sg.ShadowGroupingWarning, match="days old") as caught:
+        for calibration in (fresh, old, old):
+            result = sg.estimate(qnode(device=device), calibration=calibration)(PARAMS)
+    assert [str(warning.message)[:28] for warning in caught] == ["calibration is 3.0 days old."]
+    assert_close(result.value, exact()(PARAMS), result.std_error)
+
+
+def test_a_qnode_names_the_wires_to_calibrate():
+    def circuit(angle, *, wire):
+        qml.RY(angle, 0)
+        return qml.expval(Z(wire) @ X(1))
+
+    device = Paid(rates=RATES)
+    calibration = sg.calibrate(qml.QNode(circuit, device), args=(0.3,), kwargs={"wire": 3})
+    assert (calibration.wires, calibration.qubits, len(device.log)) == ((1, 3), (1, 3), 2)
+    assert_close(calibration.rates, RATES[[1, 3]], np.sqrt(0.1 / 50_000))
+    with pytest.raises(ValueError, match="go to a QNode"):
+        sg.calibrate(device, args=(0.3,))
+
+
+@pytest.mark.skipif(not hasattr(qml, "add_noise"), reason="PennyLane has no noise models")
+def test_noise_and_renaming_that_are_attached_to_a_device():
+    def misreading(rate):
+        flips = {qml.noise.meas_eq(qml.expval): lambda op, **_: qml.BitFlip(rate, 1)}
+        swapped = qml.map_wires(qml.device("default.mixed", wires=2, seed=1), {0: 1, 1: 0})
+        return qml.add_noise(swapped, qml.NoiseModel({}, meas_map=flips))
+
+    def energy(device):
+        node = qml.QNode(lambda: qml.expval(Z(0) + 0.1 * Z(1)), device, shots=10**5)
+        return sg.estimate(node, calibration=calibration)()
+
+    calibration = sg.calibrate(misreading(0.1))
+    result = energy(misreading(0.1))
+    assert_close(result.value, 1.1, result.std_error)
+    for other in (misreading(0.2), qml.device("default.mixed", wires=2)):
+        with pytest.raises(ValueError, match="measured with attached noise"):
+            energy(other)
+
+
+def test_the_bound_holds_for_a_state_that_is_chosen_from_the_calibration():
+    """Training prefers, on each qubit, the bit whose corrected value errs downwards."""
+    qubits, trials, rng = 300, 20_000, np.random.default_rng(0)
+    rates = np.full((qubits, 2), 0.05)
+    calibration = known_calibration(rates, trials, rng)
+    # The mean corrected Z of each qubit in 0 and in 1, less the true one.
+    biases = calibration._spins @ np.array([[0.95, 0.05], [0.05, 0.95]]) - [1, -1]
+    plan = sg.make_plan(qml.sum(*map(Z, range(qubits))), 10**9, calibration=calibration)
+    assert 0.25 < -biases.min(axis=1).sum() < plan.error_bound()

@@ -12,6 +12,7 @@ _FILES = {
     "pennylane_qiskit.qiskit_device.QiskitDevice": "qiskit_remote",
     "pennylane_qiskit.qiskit_device_legacy.QiskitDeviceLegacy": "qiskit_aer",
     "braket.pennylane_plugin.braket_device.BraketAwsQubitDevice": "braket",
+    "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice": "braket_local",
     "pennylane_ionq.device.IonQDevice": "ionq",
 }
 _memories: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()

@@ -4,6 +4,7 @@ Any such run needs at most three two-qubit gates. We put in as many as it needs 
 between free rotations whose angles are worked out anew for each state.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
 
@@ -25,8 +26,12 @@ class Block:
 
     def __init__(self, steps: Sequence[CircuitInstruction], entangler: CircuitInstruction) -> None:
         self._name, self._circuit = entangler.name, QuantumCircuit(2)
-        for step in steps:
-            self._circuit.append(step.operation, [entangler.qubits.index(q) for q in step.qubits])
+        for is_open, group in itertools.groupby(steps, CircuitInstruction.is_parameterized):
+            part = self._circuit if is_open else QuantumCircuit(2)
+            for step in group:
+                part.append(step.operation, [entangler.qubits.index(q) for q in step.qubits])
+            if not is_open:  # multiplied out once
+                self._circuit.unitary(Operator(part), [0, 1])
         self._places = [place_of(symbol) for symbol in self._circuit.parameters]
         generic = np.random.default_rng(0).uniform(0.3, 1.3, (2, len(self._places)))
         self.size = max(_decomposer(self._name).num_basis_gates(self._matrix(v)) for v in generic)

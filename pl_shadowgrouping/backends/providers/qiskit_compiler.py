@@ -1,5 +1,6 @@
 """Transpiling each structure once. Settings, shifts and steps are then only rows of values."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -37,9 +38,19 @@ class Row(NamedTuple):
     readout: Array
     state: Array
 
-    @property
-    def values(self) -> Array:
-        return np.concatenate([self.readout, self.state])[self.compiled.places]
+
+def values_of(rows: Sequence[Row]) -> Array:
+    """Return the (rows, parameters) values for the circuit that these rows share."""
+    places, cut = np.array(rows[0].compiled.places), len(rows[0].readout)
+    is_readout, values = places < cut, np.empty((len(rows), len(places)))
+    first = 0
+    for _, group in itertools.groupby(rows, lambda row: id(row.state)):
+        readouts = np.array([row.readout for row in group])
+        part = values[first : first + len(readouts)]
+        part[:] = np.concatenate([readouts[0], rows[first].state])[places]
+        part[:, is_readout] = readouts[:, places[is_readout]]
+        first += len(readouts)
+    return values
 
 
 class Compiler:
@@ -78,8 +89,9 @@ class Compiler:
     def _compiled(
         self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
     ) -> Compiled:
-        kept, key = self._memory.setdefault("compiled", {}), (structure, measured, allowed)
-        compiled = kept.pop(key, None) or self._compile(*key, most)
+        kept = self._memory.setdefault("compiled", {})
+        key = (structure, measured, allowed, self._chip.is_pinned)
+        compiled = kept.pop(key, None) or self._compile(structure, measured, allowed, most)
         kept[key] = compiled
         if len(kept) > _KEPT:
             del kept[next(iter(kept))]

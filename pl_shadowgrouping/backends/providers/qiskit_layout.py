@@ -76,7 +76,7 @@ class Chip:
             places = [*allowed[:read], *itertools.islice(spare, compact.num_qubits - read)]
             return self.transpiled(compact, initial_layout=places)
         layouts = self._layouts(compact, allowed, range(self.coupling.size()))
-        return self.transpiled(compact, initial_layout=layouts[0]) if layouts else None
+        return self._placed(compact, layouts[0]) if layouts else None
 
     def settled(self, physical: QuantumCircuit) -> QuantumCircuit:
         """Choose among a layout's mirror images, which the transpiler does by rounding errors."""
@@ -85,7 +85,7 @@ class Chip:
             return physical
         compact = _compact(physical)
         layouts = self._layouts(compact, read, {*read, *itertools.chain(*pairs)})
-        return self.transpiled(compact, initial_layout=layouts[0]) if layouts[1:] else physical
+        return self._placed(compact, layouts[0]) if layouts[1:] else physical
 
     def _layouts(
         self, compact: QuantumCircuit, readable: Collection[int], usable: Collection[int]
@@ -128,7 +128,7 @@ class Chip:
                 routed = transpile(
                     plain, coupling_map=region, basis_gates=["u", "cx"], seed_transpiler=trial
                 )
-                yield self.transpiled(routed, initial_layout=list(allowed))
+                yield self._placed(routed, allowed)
         # All qubits start in 0, so any start will do: we route backwards from the wanted end.
         for trial, ends in enumerate([allowed[:read], allowed[:read][::-1]]):
             distances = self.coupling.distance_matrix[list(ends)].sum(axis=0)
@@ -137,9 +137,11 @@ class Chip:
             wide = QuantumCircuit(self.coupling.size(), read).compose(plain, places)
             router = SabreSwap(self.coupling, "decay", seed=trial, trials=8)
             routed = PassManager(router).run(wide.reverse_ops()).reverse_ops()
-            physical = self.transpiled(routed, initial_layout=list(range(routed.num_qubits)))
-            if set(read_qubits(physical)) <= set(allowed):
-                yield physical
+            yield self._placed(routed, range(routed.num_qubits))
+
+    def _placed(self, routed: QuantumCircuit, layout: Iterable[int]) -> QuantumCircuit:
+        """Translate a circuit that needs no routing, which would take its SWAPs for renamings."""
+        return self.transpiled(routed, initial_layout=list(layout), routing_method="none")
 
     @cached_property
     def _errors(self) -> dict[tuple[int, ...], float]:
@@ -149,7 +151,10 @@ class Chip:
             either: properties.error
             for name in sorted(target.operation_names)
             for qubits, properties in target[name].items()
-            if qubits and (len(qubits) == 2 or name == "measure") and properties and properties.error
+            if qubits
+            and (len(qubits) == 2 or name == "measure")
+            and properties
+            and properties.error
             for either in (qubits, qubits[::-1])
         }
 
@@ -157,7 +162,9 @@ class Chip:
 def _graph(qubits: Sequence[int], pairs: Iterable[tuple[int, int]]) -> rustworkx.PyGraph:
     graph = rustworkx.PyGraph(multigraph=False)
     node = dict(zip(qubits, graph.add_nodes_from(qubits), strict=True))
-    graph.add_edges_from_no_data([(node[a], node[b]) for a, b in sorted(pairs) if {a, b} <= node.keys()])
+    graph.add_edges_from_no_data(
+        [(node[a], node[b]) for a, b in sorted(pairs) if {a, b} <= node.keys()]
+    )
     return graph
 
 

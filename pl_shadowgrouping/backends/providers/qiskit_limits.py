@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from qiskit.transpiler import Target
+from qiskit.providers import BackendV2
 
 from .qiskit_compiler import Compiled
 
@@ -35,9 +35,9 @@ def quick_seconds(shots: int) -> float:
 
 
 class Limits:
-    def __init__(self, target: Target, options: dict[str, Any], memory: dict[str, Any]) -> None:
+    def __init__(self, backend: BackendV2, options: dict[str, Any], memory: dict[str, Any]) -> None:
         """`options` are the sampler's, as nested dicts of those that are set."""
-        self._target, self._options = target, options
+        self._backend, self._options = backend, options
         self._known = memory.setdefault("loads", WeakKeyDictionary())
         seconds = min(options.get("max_execution_time") or _MOST_SECONDS, _MOST_SECONDS)
         self._most = Load(MOST_SHOTS, _MOST_INSTRUCTIONS, seconds - _JOB_SECONDS)
@@ -92,14 +92,14 @@ class Limits:
 
     def _measured(self, compiled: Compiled) -> tuple[Any, Any, float]:
         """Return each qubit's instructions and two-qubit gates, and the circuit's duration."""
-        circuit = compiled.circuit
+        circuit, target = compiled.circuit, self._backend.target
         instructions, pairs, ends = np.zeros((3, circuit.num_qubits))
         for step in circuit.data:
             qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
             weight = _WEIGHTS.get(step.name, _ONE_QUBIT if len(qubits) == 1 else _TWO_QUBITS)
             instructions[qubits] += weight
             pairs[qubits] += weight == _TWO_QUBITS
-            known = self._target.get(step.name, {})
+            known = target.get(step.name, {})
             duration = getattr(known.get(tuple(qubits)), "duration", None) or 0
             ends[qubits] = ends[qubits].max(initial=0) + duration
         return instructions, pairs, float(ends.max())

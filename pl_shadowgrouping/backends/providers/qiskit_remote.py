@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane_qiskit import qiskit_device
+from qiskit.providers import BackendV2
 from qiskit_ibm_runtime import SamplerOptions, exceptions
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 from qiskit_ibm_runtime.options.utils import remove_dict_unset_values, remove_empty_dict
@@ -24,10 +24,9 @@ from ...readout.outcomes import PackedCounts
 from ...readout.rates import Calibration
 from ...support import private
 from ...support.checks import warn
-from ..general import Item, JobFailedError, Provider, Ready, Receipt, counting
-from .qiskit_aer import backend_name
-from .qiskit_compiler import Compiled, Compiler, Row
-from .qiskit_layout import Chip
+from ..general import Item, JobFailedError, Ready, Receipt, counting
+from .qiskit_common import QiskitProvider, noise_errors, noise_name
+from .qiskit_compiler import Compiled, Row, values_of
 from .qiskit_limits import MOST_SHOTS, Limits, quick_seconds
 
 _ENDED = (
@@ -36,16 +35,24 @@ _ENDED = (
     exceptions.RuntimeJobNotFound,
     exceptions.RuntimeInvalidStateError,
 )
+_TWIRLING = {"gate": "enable_gates", "measurement": "enable_measure"}
 _ESTIMATED = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP)
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
 
-class QiskitRemote(Provider):
+class QiskitRemote(QiskitProvider):
     shares_jobs = repeats_freely = True
 
     @property
     def name(self) -> str:
-        return f"qiskit.remote ({backend_name(self.device.backend)})"
+        return f"qiskit.remote ({self._backend_name})"
+
+    @property
+    def conditions(self) -> str:
+        given = noise_errors(self._set_options.get("simulator", {}).get("noise_model"))
+        twirling = self._set_options.get("twirling", {})
+        twirled = [f"{kind} twirling" for kind, name in _TWIRLING.items() if twirling.get(name)]
+        return ", ".join(filter(None, [noise_name(given or self._errors), *twirled]))
 
     @property
     def shot_range(self) -> ShotRange:
@@ -83,17 +90,16 @@ class QiskitRemote(Provider):
         remove_empty_dict(nested)
         return nested
 
-    @cached_property
-    def _chip(self) -> Chip:
-        device = self.device
-        return Chip(device.compile_backend, device._transpile_args, len(device.wires))
+    @property
+    def _transpiler(self) -> tuple[BackendV2, dict[str, Any]]:
+        return self.device.compile_backend, self.device._transpile_args
 
     @cached_property
     def _limits(self) -> Limits:
-        return Limits(self.device.backend.target, self._set_options, self.memory)
+        return Limits(self.device.backend, self._set_options, self.memory)
 
-    def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
-        return self._chip.good_qubits([self._index[wire] for wire in wires])
+    def _with_wires(self, wires: qml.wires.Wires) -> qml.devices.Device:
+        return private.with_wires(self.device, wires)
 
     def _check_qubits(self, calibration: Calibration) -> None:
         """Any wire may use any calibrated qubit, since each circuit says which ones it read."""
@@ -112,13 +118,7 @@ class QiskitRemote(Provider):
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
     ) -> list[Ready]:
         pipeline = self.device.preprocess_transforms(counting(config))
-
-        def pieces(gate: Operator) -> Sequence[Operator]:
-            counts = qml.counts(wires=self.device.wires[:1])
-            return pipeline([QuantumScript([gate], [counts], 1)])[0][0].operations
-
-        circuits = [item for item in items if isinstance(item, Circuit)]
-        rows = iter(Compiler(self._chip, self._index, self.memory).rows(circuits, pieces, qubits))
+        rows = iter(self._rows([i for i in items if isinstance(i, Circuit)], config, qubits))
         prepared = []
         for item in items:
             if isinstance(item, Circuit):
@@ -169,7 +169,7 @@ class QiskitRemote(Provider):
         places: dict[Compiled, list[int]] = {}
         for place, row in enumerate(rows):
             places.setdefault(row.compiled, []).append(place)
-        pubs = [(c.circuit, np.array([rows[k].values for k in own])) for c, own in places.items()]
+        pubs = [(c.circuit, values_of([rows[k] for k in own])) for c, own in places.items()]
         handle = sampler.run(pubs, shots=first.shots)
         details = [{"places": own, "qubits": c.qubits} for c, own in places.items()]
         return Receipt(str(handle.job_id()), details, handle)
@@ -178,11 +178,11 @@ class QiskitRemote(Provider):
         finished = {}
         for pub, result in zip(receipt.details, self._results(receipt), strict=True):
             qubits = np.array(pub["qubits"])
-            for place, shots in zip(pub["places"], result.join_data().array, strict=True):
+            # The first bit is the lowest of the last byte.
+            tables = PackedCounts.of_each(result.join_data().array[..., ::-1], len(qubits))
+            for place, counts in zip(pub["places"], tables, strict=True):
                 if place in wanted:
-                    # The first bit is the lowest of the last byte.
-                    bits = np.unpackbits(shots[:, ::-1], 1, len(qubits), "little")
-                    finished[place] = PackedCounts(bits), qubits
+                    finished[place] = counts, qubits
         yield from finished.items()
         if self.device.tracker.active:
             self._track([(wanted[place].item, counts) for place, (counts, _) in finished.items()])

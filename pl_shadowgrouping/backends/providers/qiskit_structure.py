@@ -4,6 +4,7 @@ Every angle of a gate counts as a value, whatever it is today. Which angles of t
 follow it, and which are constants that the transpiler may cancel, is learnt at generic values.
 """
 
+import cmath
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
@@ -113,11 +114,12 @@ class Parter:
 
 
 def _real(gate: Operator, value: Any) -> float:
-    if not np.isfinite(value) or abs(np.imag(value)) > 1e-12:
+    number = complex(value)
+    if not cmath.isfinite(number) or abs(number.imag) > 1e-12:
         raise ValueError(
             f"{gate.name} on wires {list(gate.wires)} has the angle {value}. Pass a real number."
         )
-    return float(np.real(value))
+    return number.real
 
 
 def _common(first: list[Step], second: list[Step]) -> Structure | None:

@@ -1,0 +1,57 @@
+"""Whether a calibration holds for a device, here and now."""
+
+from datetime import UTC, datetime, timedelta
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+from ..readout.rates import Calibration
+from ..support.checks import warn
+from . import transformed
+from .fingerprints import fingerprint
+from .providers import provider_of
+
+_FRESH = timedelta(days=1)  # providers calibrate about daily
+
+
+def conditions_of(device: Device) -> str:
+    """Describe what decides a device's readout errors, besides its name."""
+    provider = provider_of(device)
+    if "attached noise" not in provider.memory:
+        provider.memory["attached noise"] = _attached_noise(device)
+    return ", ".join(filter(None, [provider.conditions, provider.memory["attached noise"]]))
+
+
+@qml.QueuingManager.stop_recording()
+def _attached_noise(device: Device) -> str:
+    """Name what the device's transforms do to a circuit without gates: their readout noise."""
+    if transformed.untransformed(device) is device:
+        return ""
+    noisy = [
+        t for t in device.preprocess_transforms() if transformed.name_of(t) in transformed._NOISY
+    ]
+    word = qml.prod(*(qml.Z([wire]) for wire in device.wires or range(4)))
+    tapes, _ = qml.CompilePipeline(noisy)([QuantumScript([], [qml.expval(word)], shots=1)])
+    channels = sorted(fingerprint(channel) for tape in tapes for channel in tape.operations)
+    return f"attached noise {fingerprint(channels).hex()[:8]}" if channels else ""
+
+
+def check_calibration(calibration: Calibration, device: Device) -> None:
+    provider = provider_of(device)
+    provider.check(calibration)
+    if calibration.conditions is not None and calibration.conditions != (
+        now := conditions_of(device)
+    ):
+        nothing = "no added noise or twirling"
+        raise ValueError(
+            f"calibration was measured with {calibration.conditions or nothing}, but this device "
+            f"has {now or nothing}, so its readout errors differ. Run sg.calibrate on this one."
+        )
+    age, told = datetime.now(UTC) - calibration.date.astimezone(UTC), provider.memory
+    if age > _FRESH and told.get("old calibration") != (calibration.date, age.days):
+        told["old calibration"] = calibration.date, age.days
+        warn(
+            f"calibration is {age / _FRESH:.1f} days old. Readout errors drift, and no error bar "
+            "covers that. Run sg.calibrate again."
+        )
