@@ -23,6 +23,7 @@ from .general import Receipt
 FORMAT = "pl_shadowgrouping.checkpoint"
 VERSION = 2
 _HEADERS = [json.dumps({"format": FORMAT, "version": v + 1}) + "\n" for v in range(VERSION)]
+_PATIENCE = 60  # seconds of waiting before that is mentioned
 
 
 class Running(NamedTuple):
@@ -74,7 +75,13 @@ class Checkpoint:
         """Keep other processes waiting."""
         if not self._lock_path("lock").exists():
             self.read()  # leaves no lock beside a file that is not ours
-        with FileLock(self._lock_path("lock")):
+        lock = FileLock(self._lock_path("lock"))
+        try:
+            acquired = lock.acquire(timeout=_PATIENCE)
+        except Timeout:
+            warn(f"Another process is using {self._name}, so this one waits. Give each its own.")
+            acquired = lock.acquire()
+        with acquired:
             yield
 
     def _lock_path(self, ending: str) -> Path:

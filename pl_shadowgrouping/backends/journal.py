@@ -3,7 +3,7 @@
 import threading
 from collections import defaultdict, deque
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 from .checkpoint import Checkpoint, Entries, Entry, by_receipt
@@ -159,6 +159,9 @@ class Journal:
         self._awaiting.clear()
         if self._checkpoint:
             self._checkpoint.end_reservation()
+            if isinstance(error, KeyboardInterrupt):  # which may have undone a write
+                with suppress(OSError):
+                    self._save((), sync=True)
         entries = [entry for name, entry in self._kept.items() if name in names]
         where = f"{self._checkpoint.path}" if self._checkpoint else "memory"
         if self._checkpoint and self._unsaved:

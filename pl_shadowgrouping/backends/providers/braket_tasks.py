@@ -43,7 +43,7 @@ def _watching(circuits: Sequence[Any], created: Callable[[int, Any], None]) -> I
     If a batch breaks, the SDK drops the tasks that it has created, and it has no hook for them.
     """
     places = {id(circuit): place for place, circuit in enumerate(circuits)}
-    changed, under_way, is_open = threading.Condition(), set(), True
+    changed, under_way, is_open = threading.Condition(), set[int](), True
 
     def create(session: Any, arn: str, circuit: Any, *args: Any, **kwargs: Any) -> Any:
         if (place := places.get(id(circuit))) is None:
