@@ -92,11 +92,18 @@ class Backend:
             return self._measure(experiments, (), keep=True)[0]
 
     def estimates(
-        self, experiments: Sequence[Experiment], tapes: Sequence[QuantumScript], role: Role
+        self,
+        experiments: Sequence[Experiment],
+        tapes: Sequence[QuantumScript],
+        role: Role,
+        keep: bool = False,
     ) -> tuple[list[Any], list[Any]]:
-        """Return each experiment's (batch, terms) estimates, and the results of plain tapes."""
+        """Return each experiment's (batch, terms) estimates, and the results of plain tapes.
+
+        With `keep`, return each experiment's `Run` in place of its estimates.
+        """
         with self.serving(role):
-            return self._measure(experiments, tapes, keep=False)
+            return self._measure(experiments, tapes, keep)
 
     @qml.QueuingManager.stop_recording()
     def _measure(

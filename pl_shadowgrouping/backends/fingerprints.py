@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import types
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,27 @@ _ADDRESS = " at 0x"
 
 
 def fingerprint(*parts: Any) -> bytes:
-    return _hashed(parts, {})
+    return _hashed(_spelt(parts, {}))
+
+
+def state_fingerprints(device: bytes, states: Iterable[Sequence[Any]]) -> list[bytes]:
+    """Return each ``fingerprint(device, state)``. Shifted circuits share most of their gates."""
+    known, found = dict[int, bytes](), []
+    for state in states:
+        numbers, pieces = dict[Any, int](), [f"{type(state).__qualname__}[{len(state)}|".encode()]
+        for gate in state:
+            pieces.append(known.get(id(gate)) or _spelt(gate, numbers))
+            if not numbers:
+                known[id(gate)] = pieces[-1]
+        found.append(_hashed(b"tuple[2|%b|%b" % (device, b"".join(pieces) if state else b"")))
+    return found
+
+
+def joint_fingerprint(state: bytes, rest: Any) -> bytes:
+    """Return ``fingerprint(state, rest)``, quickly where the rest is text."""
+    if isinstance(rest, str):
+        return _hashed(b"tuple[2|%b|%b|" % (state, repr(rest).encode()))
+    return fingerprint(state, rest)
 
 
 def stable_repr(value: Any) -> Any:
@@ -25,12 +45,13 @@ def stable_repr(value: Any) -> Any:
     return value if _ADDRESS in text or "frozenset(" in text or "DynamicWire" in text else text
 
 
-def _hashed(value: Any, numbers: dict[Any, int]) -> bytes:
-    hasher = hashlib.blake2b(digest_size=16)
-    for piece in _described(value, numbers):
-        hasher.update(piece if isinstance(piece, bytes) else piece.encode())
-        hasher.update(b"|")
-    return hasher.digest()
+def _hashed(data: bytes) -> bytes:
+    return hashlib.blake2b(data, digest_size=16).digest()
+
+
+def _spelt(value: Any, numbers: dict[Any, int]) -> bytes:
+    pieces = _described(value, numbers)
+    return b"".join((p if isinstance(p, bytes) else p.encode()) + b"|" for p in pieces)
 
 
 def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
@@ -65,7 +86,7 @@ def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
     elif isinstance(value, list | tuple | qml.wires.Wires):
         parts = value
     elif isinstance(value, Set):
-        parts = sorted(_hashed(member, numbers) for member in value) or ("empty",)
+        parts = sorted(_spelt(member, numbers) for member in value) or ("empty",)
     elif sparse.issparse(value):
         parts = (value.shape, *sparse.find(value))
     elif hasattr(value, "__array__") or isinstance(value, float):

@@ -12,7 +12,7 @@ from ..statistics.leakage import warn_if_leaking
 from ..statistics.run import Run
 from . import simulator
 from .checkpoint import Entry, new_name
-from .fingerprints import fingerprint, stable_repr
+from .fingerprints import fingerprint, stable_repr, state_fingerprints
 from .general import Provider
 from .journal import Journal
 from .submission import device_key
@@ -21,15 +21,14 @@ States = Mapping[Experiment, list[QuantumScript]]
 
 
 def keys_of(provider: Provider, drawn: States) -> list[str]:
-    device = device_key(provider, None)
+    states = state_fingerprints(device_key(provider, None), [e.operations for e in drawn])
     return [
         fingerprint(
-            device,
-            e.operations,
+            state,
             stable_repr((e.wires, [(s.label, s.gates) for s in e.estimator.settings])),
             e.estimator.shots.astype(np.int64),
         ).hex()
-        for e in drawn
+        for e, state in zip(drawn, states, strict=True)
     ]
 
 

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
 from .checkpoint import Entry, Running, by_receipt, new_name
-from .fingerprints import fingerprint, stable_repr
+from .fingerprints import fingerprint, joint_fingerprint, stable_repr, state_fingerprints
 from .general import Item, JobFailedError, Provider, Ready, Receipt
 from .journal import Journal
 
@@ -130,10 +130,10 @@ class Submission:
         return {k: result for k, result in results.items() if isinstance(result, JobFailedError)}
 
     def _record(self, job: str | None, results: Mapping[int, Any]) -> None:
-        entries, failed = [], []
+        entries, failed, stem = [], [], new_name()
         for index, result in sorted(results.items()):
             earlier = self._entries.pop(index, None)
-            name = earlier.name if earlier else new_name() if self.journal else ""
+            name = earlier.name if earlier else f"{stem}-{index}"
             if isinstance(result, JobFailedError):
                 failed.append(name)
             elif self.journal:
@@ -168,14 +168,14 @@ class Submission:
     def _keys_on(self, device: bytes) -> list[str]:
         """Tie each item to its gates, parameters, readout, shots and device."""
         states = {id(item.operations): item.operations for item in self.items}
-        known = {name: fingerprint(device, operations) for name, operations in states.items()}
+        known = dict(zip(states, state_fingerprints(device, states.values()), strict=True))
 
         def rest(item: Item) -> Any:
             if isinstance(item, Circuit):
                 return stable_repr((item.wires, item.setting.label, item.setting.gates, item.shots))
             return item
 
-        return [fingerprint(known[id(item.operations)], rest(item)).hex() for item in self.items]
+        return [joint_fingerprint(known[id(i.operations)], rest(i)).hex() for i in self.items]
 
 
 def device_key(provider: Provider, qubits: Sequence[int] | None, version: int = 2) -> bytes:

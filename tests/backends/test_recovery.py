@@ -15,7 +15,11 @@ import pytest
 
 import pl_shadowgrouping as sg
 from pl_shadowgrouping.backends import backend, simulator
-from pl_shadowgrouping.backends.fingerprints import fingerprint
+from pl_shadowgrouping.backends.fingerprints import (
+    fingerprint,
+    joint_fingerprint,
+    state_fingerprints,
+)
 from pl_shadowgrouping.backends.general import JobFailedError, Provider, Receipt
 
 from ..helpers import X, Y, Z
@@ -318,6 +322,14 @@ def test_keys_know_no_addresses_and_no_random_names():
     circuits = [awkward_circuit() for _ in range(5)]
     assert len({fingerprint(circuit) for circuit in circuits}) == 1
     assert fingerprint(awkward_circuit(3)) != fingerprint(circuits[0])
+
+
+def test_the_quick_keys_are_the_plain_ones():
+    gates, shared = awkward_circuit().operations, qml.RX(0.3, "a")
+    states = [[], [shared], (shared, shared), [shared, *gates], [*gates[::-1], shared]]
+    assert state_fingerprints(b"d", states) == [fingerprint(b"d", state) for state in states]
+    for rest in ("((0, 'é'), 'XY', (), 5)", (0, "XY")):
+        assert joint_fingerprint(b"s", rest) == fingerprint(b"s", rest)
 
 
 @pytest.mark.slow
