@@ -11,6 +11,7 @@ import pennylane as qml
 
 from ..backends.backend import Route
 from ..backends.providers import provider_of
+from ..backends.validity import check_calibration
 from ..circuits.conservation import TracedStartError
 from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
@@ -92,7 +93,7 @@ class Request:
         if not isinstance(options.shot_range, ShotRange) and provider.shot_range != ShotRange():
             options = replace(options, shot_range=provider.shot_range)
         if options.calibration is not None:
-            provider.check(options.calibration)
+            check_calibration(options.calibration, device)
         qubits = options.calibration.qubits if options.calibration else None
         # The twin that measures the noise must have the gates of every shifted circuit.
         extra_gates = "never" if self.route.mitigates else provider.extra_gates

@@ -24,6 +24,7 @@ from .symmetric.choice import default_reference, sector_model
 from .symmetric.design import MaskedDesign
 
 _SEARCHED = 10**6  # terms × circuits, up to which better settings are sought
+_ITERATIONS = 40  # for the masked shares, whose duals the allocation has nearly found by then
 
 
 def can_derive(planner: Planner, base: LinearEstimator) -> bool:
@@ -106,4 +107,4 @@ def _masked(
     design = MaskedDesign(model, table, packed_bases(base.settings), reach_for(shots))
     units = options.units(shots)
     counts = design.thin_out(base.shots.astype(float), units)
-    return design.estimator(round_shots(counts, units) * options.shot_unit)
+    return design.estimator(round_shots(counts, units) * options.shot_unit, _ITERATIONS)

@@ -180,6 +180,12 @@ def test_a_calibration_follows_the_wire_that_is_read(rename, target):
         assert_corrected(rename(sg.shadow_grouping(node(distant, 50_000, device), **options)))
 
 
+def test_a_calibration_made_through_a_map_serves_that_device():
+    device = SWAPPED(Paid(3, rates=RATES))
+    calibration = sg.calibrate(device, 10**5)
+    assert_corrected(sg.shadow_grouping(node(distant, 50_000, device), calibration=calibration))
+
+
 def test_a_renamed_wire_must_be_calibrated():
     device = Paid(4)
     energy = sg.shadow_grouping(
@@ -191,6 +197,7 @@ def test_a_renamed_wire_must_be_calibrated():
 
 
 def test_modelled_noise_is_followed_through_a_later_map_but_not_through_routing():
+    pytest.importorskip("pennylane.noise")
     flips = {qml.noise.meas_eq(qml.expval): lambda *_, **__: qml.BitFlip(0.1, 1)}
     noisy = qml.add_noise(qml.device("default.mixed", wires=3, seed=1), qml.NoiseModel({}, flips))
     for device in (SWAPPED(noisy), ROUTED(noisy)):

@@ -126,7 +126,7 @@ class MaskedDesign:
         )
         return bases[fresh], shots[fresh]
 
-    def estimator(self, shots: Array) -> LinearEstimator:
+    def estimator(self, shots: Array, iterations: int = FINE) -> LinearEstimator:
         """Return the estimator of the table's own terms, for whole numbers of shots."""
         table, classes = self.table, self.model.classes
         labels = to_words(unpack_codes(self.bases[:, 0], self.bases[:, 1], table.qubits))
@@ -144,7 +144,7 @@ class MaskedDesign:
         shares = even[entries] * is_term
         if self.model.correlated:
             # Terms that cancel in their class would have vast shares if each took the class's.
-            excess = self.squares.weights(shots, FINE) - even * self.coeffs[members]
+            excess = self.squares.weights(shots, iterations) - even * self.coeffs[members]
             signed = classes.signs[incidence.words] * table.coeffs[incidence.terms]
             norms = np.where(is_term, self._by_class(table.coeffs**2)[own], signed**2)
             shares += excess[entries] * signed / np.maximum(norms, 1e-300)
