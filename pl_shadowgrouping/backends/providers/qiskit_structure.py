@@ -17,10 +17,13 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.synthesis import OneQubitEulerDecomposer
 
+from ...circuits import gates
+from ...circuits.opening import pieces
 from ...support.bits import Array
 from ..fingerprints import fingerprint
 
 _ARRAYS = ("QubitUnitary", "StatePrep")
+_EVOLUTIONS = (qml.ops.Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 _PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
 # A decomposition may take a short cut at special angles. A step this small is far below shot noise.
 _NUDGES = (0.0, 1e-7, 1e-6, 1e-5)
@@ -62,12 +65,12 @@ class Parter:
     def _parted(self, gate: Operator) -> Parted:
         if not gate.data:
             return tuple(self._steps(gate)), []
-        scalars = not any(map(np.ndim, gate.data))
         if gate.name not in QISKIT_OPERATION_MAP:
-            if scalars and (parted := self._like_generic(gate)):
+            # Open what a gradient would, and as it would, so that its energy has the same gates.
+            if _is_composite(gate) and (inner := pieces(gate)) is not None:
+                return self(inner)
+            if not any(map(np.ndim, gate.data)) and (parted := self._like_generic(gate)):
                 return parted
-            if not scalars and gate.has_decomposition:
-                return self(gate.decomposition())
         steps = self._steps(gate)
         structure = tuple(
             step._replace(params=tuple(p if isinstance(p, bytes) else None for p in step.params))
@@ -111,6 +114,13 @@ class Parter:
             elif name not in _PHASES:
                 steps.append(Step(name, qubits, tuple(_real(piece, v) for v in piece.data)))
         return steps
+
+
+def _is_composite(gate: Operator) -> bool:
+    core = gate
+    while isinstance(core, gates.WRAPPERS):
+        core = core.base
+    return isinstance(core, _EVOLUTIONS) or any(map(np.ndim, gate.data))
 
 
 def _real(gate: Operator, value: Any) -> float:
