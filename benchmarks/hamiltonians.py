@@ -14,6 +14,7 @@ from pennylane.pauli import PauliSentence, PauliWord
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
+from pl_shadowgrouping.paulis.declarations import commutes
 from pl_shadowgrouping.paulis.sums import hamiltonian_table
 
 from .circuits import cut_hamiltonian
@@ -86,10 +87,8 @@ class Problem:
     def sector(self):
         """The numbers of electrons of each spin, whether spins alternate or come in halves."""
         bits, wires = self.likeliest_bits, np.arange(self.qubits)
-        reached = self._apply(self._apply(np.array([int("".join(map(str, bits)), 2)]))[0][:20])[0]
-        changes = (reached[:, None] >> wires[::-1] & 1) - bits
         for first in (wires % 2 == 0, wires < self.qubits // 2, wires >= 0):
-            if not (changes @ np.transpose([first, ~first])).any():
+            if all(commutes(self.table, side.astype(float)) for side in (first, ~first)):
                 groups = [np.flatnonzero(side).tolist() for side in (first, ~first) if side.any()]
                 return {qml.sum(*map(qml.Z, g)): sum(1 - 2 * bits[q] for q in g) for g in groups}
         raise ValueError(f"{self.name} conserves no number of ones.")
