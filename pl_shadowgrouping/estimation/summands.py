@@ -21,6 +21,7 @@ from ..paulis.operators import (
 from ..paulis.sums import IMAGINARY_TOLERANCE, tabulate
 from ..planning.cover import cover_missing
 from ..planning.families import Compatibility
+from ..support.versions import check_on_qubits
 
 _SHORT = 256  # words, up to which the Pauli form of a summand is considered
 _DIRECT_GAIN = 0.9  # in the predicted error, below which the short ones are measured directly
@@ -101,6 +102,7 @@ def _products(operator: Any) -> list[tuple[Any, Product]]:
             pairs = zip(*operator.terms(), strict=True)
             return [part for scalar, base in pairs for part in scaled(scalar, _products(base))]
         return [part for operand in operator.operands for part in _products(operand)]
+    check_on_qubits(operator)
     return [(None, Product(1, (operator,)))]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.pauli import PauliSentence, PauliWord
 
+from ..support.versions import check_on_qubits
 from .table import LETTERS
 
 MAX_WORDS = 10**6  # that one product or matrix is multiplied out to
@@ -63,7 +64,7 @@ def pauli_parts(operator: Any, limit: int = MAX_WORDS) -> list[Part]:
         return [(None, PauliSentence({operator: 1.0}))]
     sentence = operator if isinstance(operator, PauliSentence) else operator.pauli_rep
     if sentence is not None and not any_traced(sentence.values()):
-        return [(None, sentence)]
+        return [(None, _with_scalars(sentence))]
     if isinstance(operator, qml.ops.LinearCombination):
         pairs = zip(*operator.terms(), strict=True)
         return [part for scalar, base in pairs for part in scaled(scalar, pauli_parts(base, limit))]
@@ -79,7 +80,28 @@ def pauli_parts(operator: Any, limit: int = MAX_WORDS) -> list[Part]:
         for operand in operands:
             parts = [(times(f, g), a @ b) for f, a in parts for g, b in operand]
         return parts
-    return _word_by_word(sentence) if sentence is not None else _matrix_parts(operator, limit)
+    if sentence is None:
+        return _matrix_parts(operator, limit)
+    return _word_by_word(_with_scalars(sentence))
+
+
+def _as_scalar(coeff: Any) -> Any:
+    """Take the number out of an array of one, as coefficients of shape (n, 1) give."""
+    shape = qml.math.shape(coeff)
+    if math.prod(shape) != 1:
+        raise ValueError(
+            f"A coefficient has shape {shape}, but only gate parameters can be "
+            "broadcast. Return one qml.expval for each set of coefficients."
+        )
+    return qml.math.reshape(coeff, ()) if shape else coeff
+
+
+def _with_scalars(sentence: PauliSentence) -> PauliSentence:
+    if all(issubclass(kind, Number) for kind in set(map(type, sentence.values()))):
+        return sentence
+    if not any(getattr(coeff, "ndim", 0) for coeff in sentence.values()):
+        return sentence
+    return PauliSentence({word: _as_scalar(coeff) for word, coeff in sentence.items()})
 
 
 def _check_words(operator: Any, words: int, limit: int) -> None:
@@ -104,11 +126,7 @@ def times(left: Any, right: Any) -> Any:
 
 def scaled(scalar: Any, parts: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     """Multiply the traced factors by a traced scalar, and else the constants."""
-    if qml.math.ndim(scalar):
-        raise ValueError(
-            f"A coefficient has shape {qml.math.shape(scalar)}, but only gate parameters can be "
-            "broadcast. Return one qml.expval for each set of coefficients."
-        )
+    scalar = _as_scalar(scalar)
     if is_traced(scalar):
         return [(times(scalar, factor), terms) for factor, terms in parts]
     return [(factor, terms * complex(scalar)) for factor, terms in parts]
@@ -124,6 +142,7 @@ def _word_by_word(sentence: PauliSentence) -> list[Part]:
 
 
 def _matrix_parts(operator: Any, limit: int) -> list[Part]:
+    check_on_qubits(operator)
     wires = operator.wires
     traced = any_traced(operator.data)
     most = MAX_TRACED_MATRIX_WIRES if traced else MAX_MATRIX_WIRES

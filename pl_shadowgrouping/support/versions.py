@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import pennylane as qml
+from pennylane.devices import Device
 from pennylane.operation import Operator
 
 _FIRST_UNUSABLE_JAX = (0, 11)
@@ -26,6 +27,15 @@ def hyperparameters(operation: Operator) -> dict[str, Any]:
         settings["control_values"] = [bool(value) for value in operation.control_values]
         settings["work_wires"] = operation.work_wires
     return settings
+
+
+def check_on_qubits(thing: Operator | Device) -> None:
+    """Refuse a device or an observable of qutrits, which PennyLane has up to 0.45."""
+    if "qutrit" in f"{thing.name} {type(thing).__module__.partition('pennylane.')[2]}".lower():
+        raise ValueError(
+            f"{thing.name} works on qutrits, but ShadowGrouping measures Pauli words of qubits. "
+            "Use qubits, as on default.qubit, or plain PennyLane."
+        )
 
 
 @contextmanager
