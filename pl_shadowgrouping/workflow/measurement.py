@@ -87,9 +87,15 @@ def budget_keys(tape: QuantumScript) -> list[Key]:
 
 
 def check_eager() -> None:
-    if qml.compiler.active() or qml.capture.enabled():
+    if qml.capture.enabled():
         raise NotImplementedError(
-            "shadow_grouping does not support qml.qjit or program capture. Use jax.jit."
+            "shadow_grouping does not support program capture. Call qml.capture.disable(); "
+            "jax.jit and qml.qjit work without it."
+        )
+    if qml.compiler.active():
+        raise NotImplementedError(
+            "estimate, estimate_gradient, dry_run, minimize and shadow_grouping of tapes cannot "
+            "run inside qml.qjit. Call them outside, or compile a QNode under shadow_grouping."
         )
 
 

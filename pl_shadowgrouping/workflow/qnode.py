@@ -13,10 +13,11 @@ from ..backends.backend import jax_key_data, keeps_circuits
 from ..backends.transformed import name_of
 from ..estimation.request import Request
 from ..support import private
-from ..support.versions import explaining_new_jax
+from ..support.versions import check_on_qubits, explaining_new_jax
 from . import pipeline
 from .device import GroupingDevice
 from .measurement import check_eager
+from .qjit.callback import compiled_call
 from .seeds import add_seed, mark_run
 
 _ADD_SEED, _MARK_RUN = qml.transform(add_seed), qml.transform(mark_run)
@@ -36,12 +37,32 @@ class GroupedQNode(qml.QNode):
 
     @explaining_new_jax()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if qml.compiler.active() and not qml.capture.enabled():
+            return self._compiled(args, kwargs)
         node = for_call(self, request_of(self), has_shots=bool(self.shots) or "shots" in kwargs)
         traced = (*args, private.jax_key(real_device(self)))
         if self.interface == "auto" and any(map(qml.math.is_abstract, traced)):
             # With only coefficients traced, the shots would else be compiled in as constants.
             node.interface = "jax"
         return node(*args, **kwargs)
+
+    def _compiled(self, args: Any, kwargs: dict[str, Any]) -> Any:
+        final = pipeline.final_of(self.compile_pipeline)[1]
+        if final is None:
+            return compiled_call(self, args, kwargs)
+        if name_of(final) in pipeline.WITHOUT_ENERGY:
+            return _without_us(self)(*args, **kwargs)
+        raise NotImplementedError(
+            f"Inside qml.qjit, {name_of(final)} cannot follow shadow_grouping. For a gradient, "
+            "use qml.grad or catalyst.grad, and choose the rule by diff_method."
+        )
+
+
+def _without_us(qnode: qml.QNode) -> qml.QNode:
+    node = qml.QNode.__copy__(qnode)
+    private.set_pipeline(node, [t for t in qnode.compile_pipeline if not pipeline.is_ours(t)])
+    node.device = real_device(qnode)
+    return node
 
 
 def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) -> qml.QNode:
@@ -51,14 +72,14 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     final = pipeline.final_of(qnode.compile_pipeline)[1]
     follower = final and name_of(final)
     if request is None or follower in pipeline.WITHOUT_ENERGY:
-        private.set_pipeline(node, [t for t in qnode.compile_pipeline if not pipeline.is_ours(t)])
-        node.device = device
+        node = _without_us(qnode)
         if follower == "metric_tensor" and request and has_shots:
             _keep_plain_tapes(node, request.route)
         return node
     if not has_shots:  # the first stage only warns
         node.device = device
         return node
+    check_on_qubits(device)
     _check_differentiation(qnode.diff_method, follower)
     request = replace(request.on(device), followed_by=follower)
     node.device = GroupingDevice(device, request.route)

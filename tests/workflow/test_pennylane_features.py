@@ -9,7 +9,6 @@ from multiprocessing import get_context
 import numpy as np
 import pennylane as qml
 import pytest
-from pennylane.noise import meas_eq, op_eq, partial_wires, wires_in
 
 import pl_shadowgrouping as sg
 from benchmarks.coverage import hydrogen
@@ -30,6 +29,8 @@ from ..helpers import (
 )
 from ..random_circuits import random_hermitian
 
+needs_noise = pytest.mark.skipif(not hasattr(qml, "noise"), reason="PennyLane has no qml.noise")
+
 
 def over_rotation(op, **_):
     qml.RY(1.5 * op.parameters[0], op.wires)
@@ -41,25 +42,41 @@ def noise_by_observable(measurement, **_):
 
 DEVICE_TRANSFORMS = {
     "readout": lambda d: qml.add_noise(
-        d, qml.NoiseModel({}, {meas_eq(qml.expval): partial_wires(qml.BitFlip, 0.2)})
+        d,
+        qml.NoiseModel(
+            {}, {qml.noise.meas_eq(qml.expval): qml.noise.partial_wires(qml.BitFlip, 0.2)}
+        ),
     ),
     "readout of some wires": lambda d: qml.add_noise(
         d,
         qml.NoiseModel(
-            {}, {meas_eq(qml.expval) & wires_in([0, 1]): partial_wires(qml.BitFlip, 0.3)}
+            {},
+            {
+                qml.noise.meas_eq(qml.expval) & qml.noise.wires_in([0, 1]): qml.noise.partial_wires(
+                    qml.BitFlip, 0.3
+                )
+            },
         ),
     ),
     "by observable": lambda d: qml.add_noise(
-        d, qml.NoiseModel({}, {meas_eq(qml.expval): noise_by_observable})
+        d, qml.NoiseModel({}, {qml.noise.meas_eq(qml.expval): noise_by_observable})
     ),
     "of counts only": lambda d: qml.add_noise(
         d,
         qml.NoiseModel(
-            {op_eq(qml.RY): over_rotation}, {meas_eq(qml.counts): partial_wires(qml.BitFlip, 0.2)}
+            {qml.noise.op_eq(qml.RY): over_rotation},
+            {qml.noise.meas_eq(qml.counts): qml.noise.partial_wires(qml.BitFlip, 0.2)},
         ),
     ),
     "readout gates": lambda d: qml.add_noise(
-        d, qml.NoiseModel({op_eq(qml.H) | op_eq(qml.CNOT): partial_wires(qml.BitFlip, 0.2)})
+        d,
+        qml.NoiseModel(
+            {
+                qml.noise.op_eq(qml.H) | qml.noise.op_eq(qml.CNOT): qml.noise.partial_wires(
+                    qml.BitFlip, 0.2
+                )
+            }
+        ),
     ),
     "at the end": lambda d: qml.noise.insert(d, qml.AmplitudeDamping, 0.7, position="end"),
     "renamed wires": lambda d: qml.map_wires(DEVICE_TRANSFORMS["at the end"](d), {0: 2, 2: 0}),
@@ -74,6 +91,7 @@ DEVICE_TRANSFORMS = {
 }
 
 
+@needs_noise
 @pytest.mark.parametrize("name", DEVICE_TRANSFORMS)
 def test_device_transforms_act_where_they_would(name):
     def measure():
@@ -110,21 +128,25 @@ def test_a_device_transform_that_needs_plain_numbers():
     assert_close(sg.estimate_gradient(node)(params + 0.1).value, expected)
 
 
+@needs_noise
 def test_crosstalk_on_the_device_widens_the_cones():
     def crosstalk(op, **_):
         qml.RY(op.parameters[0], 1)
 
     device = qml.add_noise(
-        qml.device("default.qubit", seed=1), qml.NoiseModel({op_eq(qml.RY): crosstalk})
+        qml.device("default.qubit", seed=1), qml.NoiseModel({qml.noise.op_eq(qml.RY): crosstalk})
     )
     node = qnode(lambda: qml.expval(X(1) + 0.1 * Z(0)), device, prepare=lambda p: qml.RY(p[0], 0))
     assert_close(qml.grad(sg.shadow_grouping(node))(trainable([0.0])), [1.0] * np.ones(1))
 
 
+@needs_noise
 def test_readout_noise_in_a_subclass():
     class Noisy(qml.devices.DefaultQubit):
         def preprocess_transforms(self, config=None):
-            model = qml.NoiseModel({}, {meas_eq(qml.expval): partial_wires(qml.RX, 1.0)})
+            model = qml.NoiseModel(
+                {}, {qml.noise.meas_eq(qml.expval): qml.noise.partial_wires(qml.RX, 1.0)}
+            )
             return super().preprocess_transforms(config) + qml.add_noise(noise_model=model)
 
     node = qml.QNode(lambda: qml.expval(Z(0) + Z(1)), Noisy(seed=1), shots=SHOTS)

@@ -9,6 +9,7 @@ import pennylane as qml
 import pytest
 
 import pl_shadowgrouping as sg
+from benchmarks.circuits import cut_hamiltonian
 
 from ..helpers import PARAMS, SHOTS, SIGMA, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode
 
@@ -31,7 +32,7 @@ OPERATORS = {
     "hadamard": lambda: qml.Hadamard(0) @ Z(1) + qml.Hadamard(2),
     "sparse": lambda: qml.SparseHamiltonian((X(0) @ X(1) + Z(1)).sparse_matrix(), [0, 1]),
     "spin": lambda: qml.spin.heisenberg("chain", [3], coupling=[0.4, 0.4, 0.4]),
-    "qaoa": lambda: qml.qaoa.maxcut(nx.cycle_graph(3))[0],
+    "qaoa": lambda: cut_hamiltonian(nx.cycle_graph(3)),
     "qchem": lambda: qml.qchem.molecular_hamiltonian(
         ["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]])
     )[0],
@@ -266,6 +267,7 @@ def mitigate(node):
     ],
 )
 def test_noise_and_mitigation_in_either_order(order):
+    pytest.importorskip("pennylane.noise")
     sampled, reference = (
         qnode(device="default.mixed", shots=25 * SHOTS),
         exact(device="default.mixed"),
@@ -386,6 +388,6 @@ def test_unsupported_uses_say_so(monkeypatch):
     tapes, _ = qml.workflow.construct_batch(energy, level="user")(PARAMS)
     with pytest.raises(qml.exceptions.DeviceError, match="only that QNode"):
         qml.execute(tapes, qml.device("default.qubit"))
-    monkeypatch.setattr(qml.compiler, "active", lambda: True)
-    with pytest.raises(NotImplementedError, match=r"qml.qjit"):
+    monkeypatch.setattr(qml.capture, "enabled", lambda: True)
+    with pytest.raises(NotImplementedError, match="program capture"):
         energy(PARAMS)
