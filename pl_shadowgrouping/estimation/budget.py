@@ -12,6 +12,7 @@ from ..backends import transformed
 from ..backends.backend import Route
 from ..circuits.energy import Energy, safe_to_shift, without_symmetry
 from ..planning.allocation import round_shots, scale_to
+from ..planning.options import UnaskedAuto
 from ..planning.planner import Planner
 from ..support.bits import Array
 from ..support.wires import CircuitWires, Renaming, TableWires
@@ -37,7 +38,9 @@ class Budget:
     offsets: Array  # (rows,)
     separate: bool  # whether each gate is shifted alone
     awaits_gradient: bool  # for sure, before the user sees a value
-    awaits_proof: bool  # since the starting bits are known only when the circuit runs
+    awaits_proof: (
+        bool  # since the bits or angles that it needs are known only when the circuit runs
+    )
     route: Route
     sources: Sequence[ExpectationMP] = ()  # see `Energy`
     tag: object = field(default_factory=object)  # the same for an energy and its gradient
@@ -94,6 +97,8 @@ class Budget:
             safe = safe_to_shift(planner, operations, renaming.wires(planner.table.wires))
             if safe > first:
                 planner = without_symmetry(planner, operations[safe - 1])
+            elif planner.options.proves:  # the energy's proof warns, and a shift's may well fail
+                planner = planner.with_options(symmetry=UnaskedAuto("auto"))
             parts.append(replace(part, planner=planner))
         return replace(self, parts=parts)
 

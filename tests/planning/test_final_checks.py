@@ -78,6 +78,19 @@ def test_every_path_warns_of_unmeasured_terms(run):
         run()
 
 
+def test_shifts_of_a_proof_that_waited_for_its_angles_are_silent():
+    import jax
+
+    def circuit(angle):
+        X(0), qml.PauliRot(angle, "XY", [0, 1]), qml.PauliRot(-angle, "YX", [0, 1])
+        return qml.expval(HOPPING)
+
+    plain = node(circuit, None)
+    energy = sg.shadow_grouping(node(circuit, 10**6).update(max_diff=2), symmetry="auto")
+    # No shot is wider than Σ|h|, and the four shifts have weights of 1/2.
+    assert abs(jitted(jax.grad(energy), 0.3) - qml.grad(plain)(trainable(0.3))) < 4 * 2.5e-3
+
+
 def test_the_warning_comes_before_any_shot():
     device = Paid(2)
     with pytest.raises(sg.ShadowGroupingWarning, match=r"shifted circuits.*unmeasured"):
