@@ -12,7 +12,7 @@ from .backends.backend import Backend, Cost
 from .estimation.combination import Combination
 from .estimation.goals import Goal
 from .estimation.request import Request
-from .estimation.rounds import measure_in_rounds, measure_once
+from .estimation.rounds import experiments_of, measure_in_rounds, measure_once
 from .statistics.estimate import Estimate
 from .support.checks import check_count, warn
 from .support.versions import explaining_new_jax
@@ -99,18 +99,16 @@ class Estimator:
 def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: bool) -> None:
     bound, error = (np.max(flatten(field)[0]) for field in (result.error_bound, result.std_error))
     if bound > goal.precision:
-        warn(
-            f"max_shots={max_shots:_} ended the measurement at an error bound of {bound:.3g}, "
-            f"short of precision={goal.precision:g}. The estimate is valid; raise max_shots to go "
-            "further."
-        )
+        reached = f"an error bound of {bound:.3g}, short of precision={goal.precision:g}"
     elif error > goal.std_error:
-        remedy = ", or the shots of calibration=, whose own noise is part of it" * calibrated
-        warn(
-            f"The measurement ended after {result.shots:_} shots at a standard error of "
-            f"{error:.3g}, short of std_error={goal.std_error:g}. The estimate is valid; to go "
-            f"further, raise max_shots={max_shots:_}{remedy}."
-        )
+        reached = f"a standard error of {error:.3g}, short of std_error={goal.std_error:g}"
+    else:
+        return
+    remedy = ", or the shots of calibration=, whose own noise is part of it" * calibrated
+    warn(
+        f"The measurement ended after {result.shots:_} shots at {reached}. The estimate is valid; "
+        f"to go further, raise max_shots={max_shots:_}{remedy}."
+    )
 
 
 def _check_qnode(qnode: Any) -> None:
@@ -238,7 +236,7 @@ def _billed(request: Request, bill: Cost) -> Request:
 def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
     bill = Cost()
     backend, combination = estimator._prepare(_billed(estimator._request, bill), args, kwargs)
-    backend.runs(combination.plan()[0])
+    backend.runs(experiments_of(backend, combination))
     return bill
 
 

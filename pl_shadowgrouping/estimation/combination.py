@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backends.backend import Backend
 from ..circuits.energy import Energy, Experiment
@@ -71,17 +72,28 @@ class Combination:
         confidence: float,
     ) -> Estimate:
         values, errors = np.transpose([weighted_value(output) for output in outputs])
-        fields = [
-            self.arrange(np.array(f, float)) for f in (self.constants + values, errors, bounds)
-        ]
-        value, std_error, bound = (float(f) if isinstance(f, np.floating) else f for f in fields)
-        largest = (
-            max(runs, key=lambda run: run.estimator.shots.sum()) if self.is_one_state else None
-        )
+        estimate = self.estimate(self.constants + values, errors, bounds, runs, confidence)
+        if not self.is_one_state:
+            return estimate
+        return replace(estimate, _run=max(runs, key=lambda run: run.estimator.shots.sum()))
+
+    def estimate(
+        self,
+        values: ArrayLike,
+        errors: ArrayLike,
+        bounds: ArrayLike,
+        runs: Sequence[Run],
+        confidence: float,
+    ) -> Estimate:
         counted = totals(runs)
         if counted["leakage"] is None and any(c.energy.planner.sector for c in self.contributions):
             counted["leakage"] = np.nan
-        return Estimate(value, std_error, bound, confidence, **counted, _run=largest)
+        value, std_error, bound = map(self.arranged, (values, errors, bounds))
+        return Estimate(value, std_error, bound, confidence, **counted)
+
+    def arranged(self, numbers: ArrayLike) -> Any:
+        arranged = self.arrange(np.array(numbers, float))
+        return float(arranged) if isinstance(arranged, np.floating) else arranged
 
     @property
     def is_one_state(self) -> bool:
@@ -129,7 +141,7 @@ def measure(
     outputs = estimators_of(split, ran)
     for _, experiment, estimator in (summand for output in outputs for summand in output):
         if (experiment, estimator) not in runs:
-            runs[experiment, estimator] = Run(estimator, ran[experiment].outcomes)
+            runs[experiment, estimator] = ran[experiment].with_estimator(estimator)
     return list(ran.values()), [[(w, runs[e, own]) for w, e, own in output] for output in outputs]
 
 

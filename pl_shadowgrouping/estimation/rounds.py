@@ -1,22 +1,24 @@
 """Measuring once, or in growing rounds until the errors meet a goal."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..backends.backend import Backend
-from ..circuits.energy import Energy
+from ..circuits.energy import Energy, Experiment
 from ..planning import algorithm1
 from ..planning.options import Options
 from ..statistics.calibration_error import Weighted
-from ..statistics.empirical_bounds import fixed_bound, pooled
+from ..statistics.empirical_bounds import fixed_bound
 from ..statistics.estimate import Estimate
-from ..statistics.run import Run
+from ..support.bits import Array
 from ..support.runtime import progress_bar
 from .combination import Combination, Split, estimators_of, measure, total_shots
-from .goals import Goal, Progress
+from .goals import Goal, Unmitigated
+from .mitigation import Mitigated
+from .trial import least_shots
 
 _FIRST_ROUND = 500  # shots, at least
 _FIRST_SHOTS_PER_CIRCUIT = 8
@@ -34,9 +36,22 @@ def measure_once(
     if shots is not None:
         combination = _at(combination, shots)
     with backend.serving():
+        if backend.route.mitigates:
+            mitigated = Mitigated(backend, combination, options.confidence)
+            mitigated.plan(combination)
+            mitigated.run(backend)
+            mitigated.finish()
+            return mitigated.estimate()
         runs, outputs = measure(backend, *combination.plan())
         bounds = [fixed_bound(output, 1 - options.confidence) for output in outputs]
         return combination.summarise(outputs, bounds, runs, options.confidence)
+
+
+def experiments_of(backend: Backend, combination: Combination) -> list[Experiment]:
+    """Return what `measure_once` would run."""
+    if backend.route.mitigates:
+        return Mitigated(backend, combination).plan(combination)
+    return combination.plan()[0]
 
 
 def measure_to_std_error(
@@ -66,44 +81,41 @@ def measure_in_rounds(
     variance: float | None = None,
 ) -> Iterator[Estimate]:
     """Yield the estimate after each round. Every one's bound is valid, wherever one stops."""
-    outputs = [Progress(goal, 1 - options.confidence) for _ in combination.constants]
-    unit, least, first, largest = _round_limits(combination, options)
-    runs: list[Run] = []
+    mitigates = backend.route.mitigates
+    rounds: Mitigated | Unmitigated = (
+        Mitigated(backend, combination, options.confidence, goal)
+        if mitigates
+        else Unmitigated(combination, options.confidence, goal)
+    )
+    unit, least, first, largest = _round_limits(combination, options, mitigates)
     opening = _at(combination, first)  # whose plans are cached, whatever later rounds learn
     # `spent` counts the shots of one energy, and `left` those of all.
     spent, left = 0, max_shots
     wanted = max(first, _HINT_MARGIN * (variance or 0) / goal.std_error**2)
     with progress_bar("Measuring", unit="shot", unit_scale=True) as bar:
         while True:
-            active = np.array([not output.is_done for output in outputs])
-            energies = max(1, total_shots(opening.plan(active)[0]) // first)
+            active = rounds.needs() > 0
+            energies = max(1, total_shots(rounds.plan(opening, active)) // first)
             room = left // energies // unit * unit
             if not spent:
                 _check_start(combination, options, goal, (room, energies * unit, max_shots))
             elif room < least:
-                return
+                break
             # Leave no remainder that is too small to cover the terms.
             wanted = wanted if not spent or room - wanted >= first else room
             shots = min(math.ceil(wanted / unit) * unit, largest, room)
-            experiments, split = _at(combination, shots).plan(active)
+            experiments = rounds.plan(_at(combination, shots), active)
             while total_shots(experiments) > left:  # a larger budget may take other shift rules
                 shots = shots * left // total_shots(experiments) // unit * unit
-                experiments, split = _at(combination, shots).plan(active)
-            stakes = {
-                k: outputs[k].stake(parts, shots)
-                for k, parts in enumerate(_parts(split))
-                if active[k]
-            }
-            ran, measured = measure(backend, experiments, split)
-            for index, stake in stakes.items():
-                outputs[index].record(stake, measured[index], shots)
-            runs, spent, left = [*runs, *ran], spent + shots, left - total_shots(experiments)
-            bounds, averages = [o.bound for o in outputs], [pooled(o.rounds) for o in outputs]
-            estimate = combination.summarise(averages, bounds, runs, options.confidence)
-            yield estimate
-            needs = [output.shots_needed() for output in outputs if not output.is_done]
-            if not needs:
-                return
+                if spent and mitigates and shots < least:
+                    return rounds.finish()
+                experiments = rounds.plan(_at(combination, shots), active)
+            ran = rounds.run(backend, shots)
+            spent, left = spent + shots, left - total_shots(experiments)
+            yield (estimate := rounds.estimate())
+            needs = rounds.needs()
+            if not len(needs := needs[needs > 0]):
+                break
             if goal.certifies:
                 wanted, replan = _next_to_certify(needs, spent), True
             else:
@@ -111,11 +123,15 @@ def measure_in_rounds(
             wanted = max(wanted, first)
             bar.total = min(max_shots, max_shots - left + energies * math.ceil(wanted))
             bar.update(total_shots(experiments))
+            if replan:
+                combination = _with_noise(combination, estimate.leakage)
             # A user's reference serves until the outcomes are plenty. Masked or corrected ones say
             # little of the words that a plain plan would measure.
             replan &= options.reference is None or spent > _GROWTH**2 * first
+            replan &= not mitigates
             if replan and combination.is_one_state and ran[0].estimator.incidence.is_parity:
                 combination = _with_reference(combination, estimate)
+    rounds.finish()
 
 
 def _at(combination: Combination, shots: int) -> Combination:
@@ -133,7 +149,11 @@ def _with_reference(combination: Combination, estimate: Estimate) -> Combination
     return combination.with_energies(informed)
 
 
-def _next_to_certify(needs: Sequence[float], spent: int) -> float:
+def _with_noise(combination: Combination, leakage: float | None) -> Combination:
+    return combination.with_energies(lambda e: replace(e, planner=e.planner.allowing_for(leakage)))
+
+
+def _next_to_certify(needs: Array, spent: int) -> float:
     """Go as far as the outputs that are nearest to the goal need, but at least double the shots."""
     needed = min(_MARGIN * max(needs), max(spent, _MARGIN * min(needs)))
     # Far from the goal, stop short: a better reference may yet lower the variance.
@@ -141,7 +161,7 @@ def _next_to_certify(needs: Sequence[float], spent: int) -> float:
     return max(min(cautious, _GROWTH * spent), spent / 10)
 
 
-def _next_to_std_error(needs: Sequence[float], spent: int, shared: bool) -> tuple[float, bool]:
+def _next_to_std_error(needs: Array, spent: int, shared: bool) -> tuple[float, bool]:
     """Return the next round's shots, and whether it is early enough to change the plan.
 
     Unless all outputs have `shared` shots, a round stops where those with the least need would get
@@ -173,14 +193,15 @@ def _check_start(
         )
 
 
-def _round_limits(combination: Combination, options: Options) -> tuple[int, ...]:
+def _round_limits(combination: Combination, options: Options, mitigates: bool) -> tuple[int, ...]:
     """Return the unit of a round's shots, the least that cover, the first and the most."""
     planners = [c.energy.planner for c in combination.contributions if len(c.energy.planner.table)]
     # Every multiple of a circuit's least shots can be shared out.
     unit = options.shot_unit * options.least_units
     circuits = max((planner.fewest_circuits for planner in planners), default=1)
-    first = max(_FIRST_ROUND, _FIRST_SHOTS_PER_CIRCUIT * circuits, 2 * unit * circuits)
+    least = max([unit * circuits, *(map(least_shots, planners) if mitigates else ())])
+    first = max(_FIRST_ROUND, _FIRST_SHOTS_PER_CIRCUIT * circuits, 2 * least)
     first, largest = math.ceil(first / unit) * unit, 2**62
     if options.max_circuits is None and planners:
         largest = unit * min(algorithm1.max_steps(len(planner.table)) for planner in planners)
-    return unit, unit * circuits, first, largest
+    return unit, least, first, largest

@@ -158,7 +158,7 @@ class Incidence:
         if self.windows is None:
             return self.masks
         kinds, pairs, turned, groups, *_ = self.windows
-        watched = np.bitwise_or.reduce(groups * (pairs > 0)[:, :, None], axis=1)
+        watched = np.bitwise_or.reduce(groups * (pairs != 0)[:, :, None], axis=1)
         return self.masks | (watched[kinds] & ~turned[self.owners])
 
     def products(self, factors: Array) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..support.bits import Array, helper, inlined, kernel, lowest_bit, overlap, popcount
 
+EXACTLY = -1  # in place of k: the window of k = 0, which else stands for no window
+
 
 class Windows(NamedTuple):
     """When each entry's term can act, given the Z outcomes of its shot.
@@ -91,13 +93,13 @@ def masked_values(
             for w in range(bits.shape[1]):
                 held -= popcount((bits[row, w] ^ inverted[w]) & groups[g, w] & ~turned[setting, w])
                 size += popcount(groups[g, w] & turned[setting, w])
-            room[g] = max(0, min(held, size - held))
+            room[g] = min(held, size - held)
         kind, acts, total = 0, True, 0.0
         for entry in range(starts[setting], starts[setting + 1]):
             if kinds[entry] != kind:  # entries are sorted by kind
                 kind, acts = kinds[entry], True
                 for g in range(len(groups)):
-                    acts &= pairs[kind, g] <= room[g]
+                    acts &= not pairs[kind, g] or max(pairs[kind, g], 0) <= room[g]
             if acts:
                 value = 1 - 2 * _is_odd(bits, row, masks, entry)
                 sums[entry] += counts[row] * value
@@ -181,6 +183,7 @@ def _masked_product(
         pairs, group = windows.pairs[kind, g], windows.groups[g]
         if not pairs:
             continue
+        pairs = max(pairs, 0)
         most = windows.counts[g] - pairs
         least = max(0, windows.counts[g] - overlap(group, windows.turned[setting]) + pairs)
         by_count[: most + 1], by_count[0] = 0, 1

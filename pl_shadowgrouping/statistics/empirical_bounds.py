@@ -23,7 +23,7 @@ _TUNED_RATIO = math.sqrt(2)
 _GRID_SIZE = 24
 _TUNED_SHARE = 0.9  # of δ, for the stakes that aim at the precision
 _MULTIPLIERS = (0.25, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_UNTUNED = 2.5 ** np.arange(-11, 3)
+_UNTUNED = 2.5 ** np.arange(-13, 3)
 
 
 def fixed_bound(runs: WeightedRuns, delta: float) -> float:
@@ -46,22 +46,39 @@ def pooled(rounds: Rounds) -> WeightedRuns:
     return [(w * theta / total, run) for theta, runs in rounds for w, run in runs]
 
 
-def anytime_bound(rounds: Rounds, delta: float, tuned: bool = True) -> float:
+def anytime_bound(rounds: Rounds, delta: float) -> float:
     """Bound the error of the `pooled` estimate, after all rounds at once and so under any stopping.
 
-    Each round's stake θ, and its estimators, may depend on earlier rounds. Stakes that are not
-    `tuned` to a precision are about as high as a shot allows, and fractions of them are tried.
+    Each round's stake θ, and its estimators, may depend on earlier rounds.
     """
     total, runs = sum(theta for theta, _ in rounds), pooled(rounds)
     delta, bias = _split(runs, delta, adaptive=True)
-    certain = sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
-    if not tuned:
-        share = delta / len(_UNTUNED)
-        return min(*(_deviation(runs, total * part, share) for part in _UNTUNED), certain) + bias
     # Other multiples of the stakes serve a measurement that ends far from its target.
     spare = delta * (1 - _TUNED_SHARE) / len(_MULTIPLIERS)
     bounds = [_deviation(runs, total * multiplier, spare) for multiplier in _MULTIPLIERS]
-    return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, certain) + bias
+    return min(_deviation(runs, total, delta * _TUNED_SHARE), *bounds, _certain(runs)) + bias
+
+
+def growing_bound(runs: WeightedRuns, delta: float) -> float:
+    """Bound the error of rounds that weigh as their shots do, after all rounds at once.
+
+    The stakes for each shot are fixed multiples of one over a width from the first round, whose
+    runs come first. So no outcome has a say in them.
+    """
+    delta, bias = _split(runs, delta, adaptive=True)
+    widths = (abs(w) * run.estimator.widths.max(initial=0) for w, run in runs)
+    width = next(filter(None, widths), 1.0)
+    bounds = [_deviation(runs, part / width, delta / len(_UNTUNED)) for part in _UNTUNED]
+    return min(*bounds, _certain(runs)) + bias
+
+
+def systematic(runs: WeightedRuns, delta: float) -> float:
+    """Return the part of a bound on rounds that more shots do not lower."""
+    return _split(runs, delta, adaptive=True)[1]
+
+
+def _certain(runs: WeightedRuns) -> float:
+    return sum(abs(w) * float(run.estimator.shots @ run.estimator.widths) for w, run in runs)
 
 
 def shortfall(rounds: Rounds, delta: float, precision: float) -> float:

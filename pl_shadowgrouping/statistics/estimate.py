@@ -26,6 +26,10 @@ class Estimate:
         circuits: The number of circuits that ran, in all.
         leakage: The share of Z-basis shots outside the sector of ``symmetry``. It is None without
             a symmetry, and NaN if no circuit read the whole sector in Z.
+        unmitigated: With ``mitigation``, the value that the same shots give without it. The errors
+            are then about what the method gives with infinitely many shots, not its own bias.
+        fidelity: With ``mitigation``, the chance that the twin prepares its basis state. If the
+            call runs several states, it is shaped like ``value``.
     """
 
     value: Any
@@ -37,16 +41,23 @@ class Estimate:
     # The outcomes of a single state, which let the estimate serve as a `reference`.
     _run: Run | None = field(default=None, compare=False)
     leakage: float | None = field(default=None, kw_only=True)
+    unmitigated: Any = field(default=None, kw_only=True)
+    fidelity: Any = field(default=None, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
-        leakage = "" if self.leakage is None else f", leakage={self.leakage:.3g}"
+        digits = {"leakage": 3, "unmitigated": 8, "fidelity": 3}
+        optional = "".join(
+            f", {name}={_show(getattr(self, name), n)}"
+            for name, n in digits.items()
+            if getattr(self, name) is not None
+        )
         return (
             f"Estimate(value={_show(self.value, 8)}, std_error={_show(self.std_error, 3)}, "
             f"error_bound={_show(self.error_bound, 3)}, confidence={self.confidence:g}, "
-            f"shots={self.shots:_}, circuits={self.circuits:_}{leakage})"
+            f"shots={self.shots:_}, circuits={self.circuits:_}{optional})"
         )
 
 

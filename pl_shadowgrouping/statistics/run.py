@@ -28,6 +28,18 @@ class Run:
         # Without the offset, which takes no shots.
         self.value = float(estimator.table.coeffs @ self.term_estimates)
 
+    def with_coeffs(self, coeffs: Array) -> "Run":
+        """Return the run of another sum of the same terms."""
+        return self.with_estimator(self.estimator.with_coeffs(coeffs))
+
+    def with_estimator(self, estimator: LinearEstimator) -> "Run":
+        """The same for an estimator that differs in its coefficients alone."""
+        run = object.__new__(Run)
+        run.outcomes, run.estimator = self.outcomes, estimator
+        run._entry_sums, run.term_estimates = self._entry_sums, self.term_estimates
+        run.value = float(estimator.table.coeffs @ self.term_estimates)
+        return run
+
     @cached_property
     def variance(self) -> float:
         """Estimate the variance of the value, covariances included.

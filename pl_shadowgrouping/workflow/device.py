@@ -13,7 +13,10 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
 from ..backends.backend import Backend, Route
+from ..backends.journal import Role
 from ..circuits.energy import Experiment
+from ..estimation.combination import Combination, Contribution
+from ..estimation.mitigation import Mitigated
 from ..gradients.experiments import gradient_experiments
 from ..support import private
 from ..support.bits import Array
@@ -23,6 +26,11 @@ from .measurement import EnergyMP, Key, budget_key, budget_keys
 from .results import first, pack_result, unpack_result
 from .roles import role_of
 from .seeds import without_seeds
+
+_OTHER_GRADIENT = (
+    "mitigation='auto' gives first derivatives only, by diff_method='parameter-shift' with no "
+    "gradient_kwargs. Use that with qml.grad, JAX or Torch, or pass mitigation=None."
+)
 
 
 class GroupingDevice(qml.devices.Device):
@@ -61,6 +69,8 @@ class GroupingDevice(qml.devices.Device):
         sampling = replace(config, gradient_method=qml.gradients.param_shift)
         keyed = private.jax_key(self.inner) is not None
         device = private.with_stream(self.inner, 0) if keyed else self.inner
+        if self.route.mitigates and self.in_call and circuit and circuit.trainable_params:
+            _check_gradient(self._gradient_method(config))
         resolved = device.setup_execution_config(sampling, circuit)
         changes = {"gradient_method": self._gradient_method(config), "convert_to_numpy": True}
         if isinstance(config.executor_backend, str | ExecBackends):  # PennyLane wants the class
@@ -82,7 +92,9 @@ class GroupingDevice(qml.devices.Device):
         if execution_config is None:  # PennyLane asks this, and then makes jax.vmap sequential
             return qml.CompilePipeline(qml.transforms.broadcast_expand)
         if self.in_call:
-            return qml.CompilePipeline(_unbatch_one)
+            # Each state of a batch has its own twin.
+            expand = qml.transforms.broadcast_expand if self.route.mitigates else _unbatch_one
+            return qml.CompilePipeline(expand)
         options = {"device": self.inner, "config": _sampling(execution_config)}
         return qml.CompilePipeline(BoundTransform(inspection.as_on_device, kwargs=options))
 
@@ -92,23 +104,18 @@ class GroupingDevice(qml.devices.Device):
         config = _sampling(execution_config or self.setup_execution_config(None, circuits[0]))
         tapes, key = without_seeds(circuits)
         backend = Backend(self.inner, config, self.route, key)
-        tapes = [inspection.take_snapshots(tape, backend.provider.device, config) for tape in tapes]
-        asked = [{key: _experiments(tape, key) for key in budget_keys(tape)} for tape in tapes]
-        others = [[m for m in tape.measurements if not isinstance(m, EnergyMP)] for tape in tapes]
-        plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
-        flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
-        estimates, results = backend.estimates(flat, list(plain.values()), role_of(circuits))
-        measured = dict(zip(flat, estimates, strict=True))
+        is_null = isinstance(self.inner, qml.devices.NullQubit)  # its results are zeros
+        measure = _mitigated if self.route.mitigates and not is_null else _unmitigated
+        # If planning a gradient fails, the energy's paid circuits are kept.
+        with backend.serving(role := role_of(circuits)):
+            tapes = [inspection.take_snapshots(t, backend.provider.device, config) for t in tapes]
+            others = [[m for m in t.measurements if not isinstance(m, EnergyMP)] for t in tapes]
+            plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
+            rows, results = measure(backend, tapes, list(plain.values()), role)
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
-        factor = 0 if isinstance(self.inner, qml.devices.NullQubit) else 1  # its results are zeros
         return tuple(
             _assemble(
-                tape,
-                {
-                    key: factor * _rows(tape, key, found, measured)
-                    for key, found in asked[k].items()
-                },
-                passed.get(k),
+                tape, {key: (not is_null) * own for key, own in rows[k].items()}, passed.get(k)
             )
             for k, tape in enumerate(tapes)
         )
@@ -122,6 +129,57 @@ def _unbatch_one(tape: QuantumScript) -> Any:
 
 def _sampling(config: Any) -> Any:
     return replace(config, gradient_method=qml.gradients.param_shift)
+
+
+def _check_gradient(method: Any) -> None:
+    if isinstance(method, Transform) and method is not energy_gradient:
+        raise ValueError(_OTHER_GRADIENT)
+
+
+_Measured = tuple[list[dict[Key, Array]], list[Any]]  # each tape's rows, and the plain results
+
+
+def _unmitigated(
+    backend: Backend, tapes: Sequence[QuantumScript], plain: list[QuantumScript], role: Role
+) -> _Measured:
+    asked = [{key: _experiments(tape, key) for key in budget_keys(tape)} for tape in tapes]
+    flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
+    estimates, results = backend.estimates(flat, plain, role)
+    measured = dict(zip(flat, estimates, strict=True))
+    return [
+        {key: _rows(tape, key, found, measured) for key, found in by_key.items()}
+        for tape, by_key in zip(tapes, asked, strict=True)
+    ], results
+
+
+def _mitigated(
+    backend: Backend, tapes: Sequence[QuantumScript], plain: list[QuantumScript], role: Role
+) -> _Measured:
+    asked, flat = {}, []
+    for index, tape in enumerate(tapes):
+        if any(isinstance(m, EnergyMP) and m.is_shifted and not m.slots for m in tape.measurements):
+            raise ValueError(_OTHER_GRADIENT)
+        for key in budget_keys(tape):
+            combination = _combination(tape, key)
+            asked[index, key] = Mitigated(backend, combination)
+            flat += asked[index, key].plan(combination)
+    runs, results = backend.estimates(flat, plain, role, keep=True)
+    ran, rows = dict(zip(flat, runs, strict=True)), [dict[Key, Array]() for _ in tapes]
+    for (index, key), mitigated in asked.items():
+        if backend.route.bill is None:
+            mitigated.record(ran)
+            mitigated.finish()
+        rows[index][key] = mitigated.values.reshape(1, -1, len(key[1].offsets))
+    return rows, results
+
+
+def _combination(tape: QuantumScript, key: Key) -> Combination:
+    """Return the combination whose outputs are a budget's rows, or their derivatives."""
+    copy, budget, wires, slots = key
+    energies = budget.energies(tape.operations, wires, list(tape.shots)[copy])
+    constants = budget.offsets if slots is None else np.zeros(len(slots) * len(budget.offsets))
+    contributions = [Contribution(energy, np.eye(len(constants)), slots) for energy in energies]
+    return Combination(contributions, constants, np.asarray, budget.separate)
 
 
 def _experiments(tape: QuantumScript, key: Key) -> list[Experiment]:

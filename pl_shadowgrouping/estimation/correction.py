@@ -1,0 +1,218 @@
+"""E = E₀ + (Ẽ(θ) − Ẽ(0))/F, and the checks on the measured data that allow it.
+
+Each check leaves room for the shots' noise, so it speaks only of what the data show.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..paulis.table import PauliTable
+from ..statistics.empirical_bounds import WeightedRuns
+from ..statistics.estimate import weighted_value
+from ..statistics.linear import LinearEstimator
+from ..statistics.ratio import ratio_bound
+from ..statistics.run import Run
+from ..statistics.selection import Selection
+from ..support.bits import Array, pack
+from .trial import Evidence, reread
+
+LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
+_LEAST_OVERLAP = 0.5
+_MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
+_MOST_LEAK_GAP = 0.3  # of the greater leakage
+_FLIP_PATTERNS = 32
+# Parts of δ. Whether the correction is made depends on the shots, so both values need their bound.
+_NUMERATOR, _FIDELITY, _UNCORRECTED = 0.7, 0.1, 0.2
+
+LOW = f"the twin's fidelity is below {LEAST_FIDELITY}. Use a shorter circuit or better qubits"
+FAR = (
+    "the state is too far from its twin's basis state: their overlap is below "
+    f"{_LEAST_OVERLAP}, so the twin's noise says little of it"
+)
+LEAKS = (
+    "the state and its twin leave the sector at different rates. Either symmetry= is wrong, or "
+    "the device does not run both with the same gates"
+)
+LOCAL = (
+    "dividing by the whole fidelity may overshoot here: most errors miss each term, or the "
+    "correction is a small difference of large parts"
+)
+COHERENT = "the twin shows coherent errors, which a fidelity does not describe"
+
+
+def _value(runs: WeightedRuns) -> float:
+    return sum(w * run.value for w, run in runs)
+
+
+def _scaled(factor: float, runs: WeightedRuns) -> WeightedRuns:
+    return [(factor * w, run) for w, run in runs]
+
+
+@dataclass(frozen=True, eq=False)
+class TwinShots:
+    """What the twin's Z circuit shows by itself."""
+
+    selection: Selection
+    runs: WeightedRuns
+
+    @cached_property
+    def overlap(self) -> WeightedRuns:
+        return reread(self.runs, self.selection.overlap())
+
+    @cached_property
+    def fidelity(self) -> tuple[float, float]:
+        """F and its standard error."""
+        return weighted_value(self.overlap)
+
+    def contrast(self, sizes: Array) -> tuple[float, float]:
+        """What the noise leaves of terms of these sizes on average, and its standard error."""
+        if not sizes.any():
+            return self.fidelity
+        return weighted_value(reread(self.runs, self.selection.contrast(sizes)))
+
+    @cached_property
+    def doubt_of_slopes(self) -> str | None:
+        """A slope that keeps the part c gains from 1/F if c/F − 1 < 1 − c."""
+        selection, (fidelity, error) = self.selection, self.fidelity
+        if fidelity < LEAST_FIDELITY:
+            return LOW
+        # Selection takes the fidelity from a diagonal term, whichever wires it is on.
+        unselected = ~selection.is_diagonal if selection.sector else 1
+        contrast, noise = self.contrast(np.abs(selection.table.coeffs) * unselected)
+        best = min(fidelity + 2 * error, 1)
+        return LOCAL if 1 - contrast + 3 * noise < 1.05 * (1 - best) / (1 + best) - 1e-9 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """One energy's part of one output: corrected, or as measured if there is a `doubt`."""
+
+    evidence: Evidence
+    twin: TwinShots
+
+    @cached_property
+    def _raw(self) -> WeightedRuns:
+        return [*self.evidence.rest, *self.evidence.diagonal]
+
+    @cached_property
+    def _twin_rise(self) -> Array:
+        return self.twin.selection.rise(self.evidence.coeffs)
+
+    @cached_property
+    def _numerator(self) -> WeightedRuns:
+        twin = reread(self.twin.runs, -self._twin_rise) if self._twin_rise.any() else []
+        return [*self.evidence.rest, *self.evidence.rise, *twin]
+
+    @property
+    def unmitigated(self) -> float:
+        return _value(self._raw)
+
+    @cached_property
+    def _ratio(self) -> float:
+        return _value(self._numerator) / self.twin.fidelity[0]
+
+    @property
+    def value(self) -> float:
+        return self.unmitigated if self.doubt else self.evidence.at_bits + self._ratio
+
+    @cached_property
+    def _linearised(self) -> WeightedRuns:
+        """The twin's shots give both Ẽ(0) and F, so they count once, with both slopes."""
+        slopes = -self._twin_rise - self._ratio * self.twin.selection.overlap()
+        runs = [*self.evidence.rest, *self.evidence.rise, *reread(self.twin.runs, slopes)]
+        return _scaled(1 / self.twin.fidelity[0], runs)
+
+    @property
+    def deviations(self) -> WeightedRuns:
+        """A sum that varies as the value does, to first order."""
+        return self._raw if self.doubt else self._linearised
+
+    def bound(self, bound_of: Callable[[WeightedRuns, float], float], delta: float) -> float:
+        """Bound the value's error, given a bound for weighted sums of runs."""
+        if self.doubt:
+            return bound_of(self._raw, _UNCORRECTED * delta)
+        return ratio_bound(
+            (_value(self._numerator), bound_of(self._numerator, _NUMERATOR * delta)),
+            (self.twin.fidelity[0], bound_of(self.twin.overlap, _FIDELITY * delta)),
+        )
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """Return why the correction may do harm, if the shots show a reason."""
+        if self.twin.fidelity[0] < LEAST_FIDELITY:
+            return LOW
+        if self._leaks_differ():
+            return LEAKS
+        if not self.evidence.overlap:
+            return self.twin.doubt_of_slopes
+        fidelity, error = self.twin.fidelity
+        overlap, noise = weighted_value(self.evidence.overlap)
+        if overlap + 2 * np.hypot(noise, error / 2) < _LEAST_OVERLAP * fidelity:
+            return FAR
+        size = abs(self.evidence.at_bits + self._ratio - self.unmitigated)
+        noise = weighted_value(self._linearised)[1] + 1e-9 * np.abs(self.evidence.coeffs).sum()
+        if size + 2 * noise < self._least_correction():
+            return LOCAL
+        return COHERENT if size > 2 * noise and self._is_coherent(size) else None
+
+    def _leaks_differ(self) -> bool:
+        if not self.twin.selection.sector:
+            return False
+        twin = reread(self.twin.runs, self.twin.selection.inside())
+        gap, noise = weighted_value([*self.evidence.inside, *_scaled(-1, twin)])
+        leakage = max(1 - min(_value(self.evidence.inside), _value(twin)), 0)
+        # One shot more may have leaked where none did.
+        unseen = sum(w / run.estimator.shots.sum() for w, run in (*self.evidence.inside, *twin))
+        return abs(gap) > _MOST_LEAK_GAP * leakage + 4 * (noise + unseen)
+
+    def _least_correction(self) -> float:
+        """A correction helps if it is more than twice its own error, so return twice that.
+
+        The error is the overshoot where the noise spares more of a term than F, and a margin for
+        what the twin cannot see. Only with a sector is the twin trusted on the first.
+        """
+        selection, (fidelity, error) = self.twin.selection, self.twin.fidelity
+        others = _value(self.evidence.rest) / fidelity
+        parts, best = abs(self._ratio - others) + abs(others), min(fidelity + 2 * error, 1)
+        if not selection.sector:
+            return (1 - best) * (2 * abs(self._ratio) + 0.4 * parts)
+        contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)
+        return (
+            2 * abs(others) * (1 - best / max(contrast - 2 * noise, best))
+            + 0.7 * (1 - best) * parts
+        )
+
+    def _is_coherent(self, correction: float) -> bool:
+        """Random errors leave the twin diagonal. Coherent ones give it amplitudes."""
+        if not self.evidence.checks:
+            return False
+        fidelity = self.twin.fidelity[0]
+        shift, noise = weighted_value(self.evidence.checks)
+        if abs(shift) - 4 * noise > _MOST_COHERENT * correction * fidelity:
+            return True
+        in_z, in_x = (
+            max(runs, key=lambda r: r[0])[1] for runs in (self.twin.runs, self.evidence.checks)
+        )
+        flips = _coherent_flips(in_z, in_x, self.twin.selection.bits)
+        return flips / fidelity > _MOST_COHERENT * abs(1 - fidelity)
+
+
+def _coherent_flips(in_z: Run, in_x: Run, bits: Array) -> float:
+    """Return Σ ⟨X on the flipped wires⟩²/4 over the twin's commonest errors, less its noise."""
+    flips = (in_z.outcomes.bits ^ pack(bits[None]))[np.argsort(-in_z.outcomes.counts)]
+    flips = np.unique(flips[flips.any(axis=1)][:_FLIP_PATTERNS], axis=0)
+    if not len(flips):
+        return 0.0
+    known = in_x.estimator
+    table = PauliTable(known.table.wires, flips, 0 * flips, np.ones(len(flips)))
+    incidence = known.incidence.build(known.settings, table.x, table.z)
+    incidence = replace(
+        incidence, calibration=known.incidence.calibration, places=known.incidence.places
+    )
+    run = Run(LinearEstimator(table, known.settings, known.shots, incidence), in_x.outcomes)
+    # Far in the tail of χ², with room for the variance that a calibration adds.
+    noise = 1.5 * (len(flips) + 5 * np.sqrt(2 * len(flips)) + 8) / run.estimator.hits.min()
+    return float(run.term_estimates @ run.term_estimates - noise) / 4

@@ -1,0 +1,169 @@
+"""A combination's outputs with the gates' noise corrected, from one round or from many."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..backends.backend import Backend
+from ..circuits.energy import Energy, Experiment
+from ..statistics.calibration_error import check_calibration
+from ..statistics.empirical_bounds import WeightedRuns, fixed_bound, growing_bound, systematic
+from ..statistics.estimate import Estimate, weighted_value
+from ..statistics.run import Run
+from ..support.bits import Array
+from ..support.checks import warn
+from .combination import Combination, estimators_of
+from .correction import LEAST_FIDELITY, Correction, TwinShots
+from .goals import Goal, shots_for_std_error
+from .trial import Evidence, Pair, Trial
+
+
+def is_compiled(backend: Backend) -> bool:
+    """Tell whether anything may simplify a circuit before it runs."""
+    return not backend.provider.is_free or bool(backend.route.transforms)
+
+
+def check_mitigation(backend: Backend, energy: Energy) -> None:
+    """Refuse, before any shot, an energy that cannot be mitigated."""
+    Pair.of(energy, is_compiled(backend))
+
+
+def slope_factor(backend: Backend, energy: Energy, shots: int) -> float:
+    """Run the twin in one circuit, and return the factor that gives slopes their ideal size.
+
+    That is 1/F. Where this would overshoot, it is what the noise takes from an average term.
+    """
+    pair = Pair.of(energy, is_compiled(backend))
+    twin = TwinShots(pair.selection, [(1.0, *backend.runs([pair.in_z(energy, shots)]))])
+    kept = (
+        twin.contrast(np.abs(pair.selection.table.coeffs))
+        if twin.doubt_of_slopes
+        else twin.fidelity
+    )
+    return 1 / min(max(kept[0], LEAST_FIDELITY), 1)
+
+
+class _Output:
+    """The rounds of one output: for each contribution to it, their shots and their evidence."""
+
+    def __init__(self) -> None:
+        self.rounds: dict[int, list[tuple[float, Evidence]]] = {}
+        self.corrections: list[Correction] = []
+        self.spent = 0
+        self.bound = self.excess = math.inf
+
+
+class Mitigated:
+    """Plans each round with its twins, and corrects the rounds so far."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        combination: Combination,
+        confidence: float = 0.95,
+        goal: Goal | None = None,
+    ) -> None:
+        """Without a `goal`, there is one round."""
+        self._combination, self._confidence, self._goal = combination, confidence, goal
+        self._pairs = {
+            k: Pair.of(energy, is_compiled(backend), slots)
+            for k, (energy, _, slots) in enumerate(combination.contributions)
+            if len(energy.planner.table)
+        }
+        self._outputs = [_Output() for _ in combination.constants]
+        self._trials: dict[int, Trial] = {}
+        self._runs: list[Run] = []
+        self._leaks = np.zeros(2)
+
+    def plan(self, combination: Combination, wanted: Array | None = None) -> list[Experiment]:
+        """Return the next round's experiments. The combination differs in its plans and shots."""
+        self._trials = {
+            k: Trial(combination.contributions[k], pair, combination.separate, wanted)
+            for k, pair in self._pairs.items()
+        }
+        if self._goal and self._goal.certifies and not self._runs:
+            for output in estimators_of(combination.plan()[1]):
+                parts = [(w, estimator) for w, _, estimator in output]
+                check_calibration(parts, 1 - self._confidence, self._goal.precision, adaptive=True)
+        return [experiment for trial in self._trials.values() for experiment in trial.experiments]
+
+    def run(self, backend: Backend, shots: int = 1) -> list[Run]:
+        """Run what was planned last, with `shots` for each energy."""
+        experiments = [e for trial in self._trials.values() for e in trial.experiments]
+        runs = backend.runs(experiments)
+        self.record(dict(zip(experiments, runs, strict=True)), shots)
+        return runs
+
+    def record(self, ran: Mapping[Experiment, Run], shots: int = 1) -> None:
+        trials = self._trials
+        self._runs += [ran[e] for trial in trials.values() for e in trial.experiments]
+        self._leaks += sum(trial.leaks(ran) for trial in trials.values())
+        twins: dict[tuple[Run, ...], TwinShots] = {}  # shared by outputs with the same rounds
+        for index, output in enumerate(self._outputs):
+            serving = [k for k, trial in trials.items() if trial.serves(index)]
+            for k in serving:
+                output.rounds.setdefault(k, []).append((shots, trials[k].evidence(index, ran)))
+            if output.spent and not serving:
+                continue
+            output.spent, output.corrections = output.spent + shots, []
+            for k, rounds in output.rounds.items():
+                evidence = Evidence.pooled(rounds)
+                twin = TwinShots(self._pairs[k].selection, evidence.twin)
+                twin = twins.setdefault(tuple(run for _, run in twin.runs), twin)
+                output.corrections.append(Correction(evidence, twin))
+            if self._goal:
+                self._judge(output, self._goal)
+
+    def _bound(self, output: _Output, bound_of: Callable[[WeightedRuns, float], float]) -> float:
+        delta = (1 - self._confidence) / max(len(output.corrections), 1)
+        return sum(correction.bound(bound_of, delta) for correction in output.corrections)
+
+    def _judge(self, output: _Output, goal: Goal) -> None:
+        spent, output.bound = output.spent, self._bound(output, growing_bound)
+        output.excess = shots_for_std_error(_deviations(output), goal.std_error, spent)
+        if output.bound > goal.precision:
+            floor = self._bound(output, systematic)
+            if floor < goal.precision:  # else no number of shots would do
+                growth = min((output.bound - floor) / (goal.precision - floor), 1e3) ** 2
+                output.excess = max(output.excess, (growth - 1) * spent, 1)
+
+    def needs(self) -> Array:
+        """(outputs,): the shots for each energy that the goal still takes; 0 where it is met."""
+        return np.array([output.excess for output in self._outputs])
+
+    @property
+    def values(self) -> Array:
+        sums = [sum(c.value for c in output.corrections) for output in self._outputs]
+        return self._combination.constants + sums
+
+    def estimate(self) -> Estimate:
+        combination, outputs = self._combination, self._outputs
+        bounds = [o.bound if self._goal else self._bound(o, fixed_bound) for o in outputs]
+        errors = [weighted_value(_deviations(output))[1] for output in outputs]
+        raw = [sum(c.unmitigated for c in output.corrections) for output in outputs]
+        fidelities = [min((c.twin.fidelity[0] for c in o.corrections), default=1) for o in outputs]
+        if len(self._pairs) > 1:
+            fidelity = combination.arranged(fidelities)
+        else:
+            fidelity = float(fidelities[np.argmax([o.spent * len(o.corrections) for o in outputs])])
+        estimate = combination.estimate(self.values, errors, bounds, self._runs, self._confidence)
+        leakage, (outside, seen) = estimate.leakage, self._leaks
+        return replace(
+            estimate,
+            leakage=float(outside / seen) if seen else leakage,
+            unmitigated=combination.arranged(combination.constants + raw),
+            fidelity=fidelity,
+        )
+
+    def finish(self) -> None:
+        """Say what was left uncorrected. Without figures, Python shows each warning once."""
+        corrections = [c for output in self._outputs for c in output.corrections]
+        for doubt in dict.fromkeys(c.doubt for c in corrections if c.doubt):
+            which = "the result" if all(c.doubt for c in corrections) else "some of the results"
+            warn(f"mitigation='auto' leaves {which} uncorrected, since {doubt}.")
+
+
+def _deviations(output: _Output) -> WeightedRuns:
+    return [part for correction in output.corrections for part in correction.deviations]

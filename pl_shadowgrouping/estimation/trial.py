@@ -1,0 +1,265 @@
+"""The circuits that one energy and its twin run within one budget, and what they show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..circuits.conservation import conserves, prove
+from ..circuits.energy import Energy, Experiment
+from ..gradients.experiments import Slot
+from ..paulis.sector import Sector
+from ..paulis.table import PauliTable, X
+from ..planning.planner import Planner, remembered
+from ..readout.settings import Setting
+from ..statistics.empirical_bounds import WeightedRuns
+from ..statistics.leakage import count_leaks
+from ..statistics.linear import LinearEstimator
+from ..statistics.run import Run
+from ..statistics.selection import Selection
+from ..support.bits import Array
+from .combination import Combination, Contribution
+from .twin import Twin, twin_of, without_noise
+
+# Parts of the budget. Without a sector the twin's shots vary more, since none is left out.
+_TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
+_MORE_Z = 0.1  # for the state's Z circuit, which alone measures the diagonal terms
+_CHECK = 0.025  # for each of the twin's two other circuits
+_LEAST_SHOTS = 20  # of any circuit of the twin
+_MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """An energy's twin, and the sector on which the Z shots of both are selected."""
+
+    twin: Twin
+    selection: Selection
+
+    @classmethod
+    def of(cls, energy: Energy, compiled: bool, slots: Sequence[Slot] | None = None) -> "Pair":
+        """Refuse what cannot be mitigated. With `slots`, the sector must survive their shifts."""
+        _check(energy.planner)
+        twin = twin_of(energy.operations, energy.wires, compiled)
+        sector = energy.planner.sector or prove(without_noise(energy.operations), energy.wires)[0]
+        shifted = without_noise(energy.operations[min(slots)[0] :] if slots else ())
+        if sector and not (
+            len(sector.groups)
+            and (sector.groups @ (twin.bits ^ sector.inverted).astype(int) == sector.counts).all()
+            and all(conserves(gate, sector, energy.wires) for gate in shifted)
+        ):
+            sector = None
+        return cls(twin, Selection(energy.planner.table, twin.bits, sector or None))
+
+    @property
+    def sector(self) -> Sector | None:
+        return self.selection.sector
+
+    def in_z(self, energy: Energy, shots: int) -> Experiment:
+        return _in_z(self.twin.operations, energy, self.selection, shots)
+
+
+def _check(planner: Planner) -> None:
+    if planner.fixed is not None:
+        raise ValueError(
+            "mitigation='auto' shares the budget with a twin, so it cannot use plan=, whose shots "
+            "are fixed. Pass the plan's options in its place."
+        )
+    if planner.caller.trains_coeffs:
+        raise ValueError(
+            "mitigation='auto' judges its correction by the Hamiltonian's coefficients, which are "
+            "traced or trained here. Make them constants, or pass mitigation=None."
+        )
+    if not planner.has_pauli_terms:
+        raise ValueError("mitigation='auto' takes sums of Pauli words. Use qml.pauli_decompose.")
+
+
+class Shares(NamedTuple):
+    """Shots, of which the state's plan gets the rest."""
+
+    twin: int
+    more_z: int
+    check: int
+
+
+def least_shots(planner: Planner) -> int:
+    """Return the least budget that an energy can share with its twin."""
+    step = planner.options.shot_unit * planner.options.least_units
+    circuits = 1 if planner.options.truncate else planner.fewest_circuits
+    return step * (circuits + 1 + -(-_LEAST_SHOTS // step))
+
+
+def _shares(energy: Energy, pair: Pair, is_gradient: bool) -> Shares:
+    options, least = energy.planner.options, least_shots(energy.planner)
+    step = options.shot_unit * options.least_units
+    if energy.shots < least:
+        raise ValueError(
+            f"shots={energy.shots} cannot be shared with the twin of mitigation='auto'. The least "
+            f"budget that can is {least}."
+        )
+    if is_gradient:
+        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), 0.0)
+    else:
+        parts = (_TWIN if pair.sector else _UNSELECTED_TWIN, _MORE_Z, _CHECK)
+    twin, more_z, check = (int(part * (energy.shots - least)) // step * step for part in parts)
+    return Shares(
+        twin + -(-_LEAST_SHOTS // step) * step, more_z + step, check * (check >= _LEAST_SHOTS)
+    )
+
+
+class Evidence(NamedTuple):
+    """What one trial shows of one output. Each list of runs is a weighted sum."""
+
+    at_bits: float  # E₀, the twin's ideal value
+    rest: WeightedRuns  # the terms that the state's Z circuits do not measure
+    diagonal: WeightedRuns  # the others, from all shots
+    rise: WeightedRuns  # the others above E₀, from the shots in the sector
+    inside: WeightedRuns  # the chance that the state is in the sector
+    overlap: WeightedRuns  # that it shows the twin's bits; empty for a gradient
+    coeffs: Array  # (terms,): of the twin's energy, which is 0 for a gradient
+    twin: WeightedRuns  # in Z, to be read by `reread`
+    checks: WeightedRuns  # of the twin's other terms
+
+    @classmethod
+    def pooled(cls, rounds: Sequence[tuple[float, "Evidence"]]) -> "Evidence":
+        """Average rounds in proportion to their weights."""
+        total, first = sum(weight for weight, _ in rounds), rounds[0][1]
+        sums = {
+            name: [(w * weight / total, run) for weight, e in rounds for w, run in getattr(e, name)]
+            for name in cls._fields
+            if name not in ("at_bits", "coeffs")
+        }
+        return first._replace(**sums)  # type: ignore[arg-type]
+
+
+def reread(runs: WeightedRuns, coeffs: Array) -> WeightedRuns:
+    """Return the same shots under other coefficients."""
+    return [(w, run.with_coeffs(coeffs)) for w, run in runs]
+
+
+class _Parts(NamedTuple):
+    """One state's circuits, with those of the diagonal terms merged into one in Z."""
+
+    rest: Experiment
+    in_z: Experiment | None = None
+    selection: Selection | None = None
+
+
+class Trial:
+    """One round of one contribution: its circuits and its twin's."""
+
+    def __init__(
+        self, contribution: Contribution, pair: Pair, separate: bool, wanted: Array | None
+    ) -> None:
+        energy, weights, slots = contribution
+        self.pair, self.is_gradient = pair, slots is not None
+        shares = _shares(energy, pair, self.is_gradient)
+        energy = replace(energy, shots=energy.shots - sum(shares) - shares.check)
+        alone = [Contribution(energy, weights, slots)]
+        planned, self._split = Combination(alone, np.zeros(len(weights)), np.array, separate).plan(
+            wanted
+        )
+        is_split = pair.sector is not None or not self.is_gradient
+        self._parts = {
+            e: _split(e, pair, shares.more_z) if is_split else _Parts(e) for e in planned
+        }
+        self.experiments = [e for p in self._parts.values() for e in (p.rest, p.in_z) if e]
+        self._twin = pair.in_z(energy, shares.twin * min(len(planned) or 1, _MOST_GRADIENT_TWINS))
+        self._checks = _checks(pair, energy, shares.check)
+        if planned:
+            self.experiments += [self._twin, *self._checks]
+
+    def serves(self, output: int) -> bool:
+        return bool(self._split[output])
+
+    def evidence(self, output: int, ran: Mapping[Experiment, Run]) -> Evidence:
+        rest, diagonal, rise, inside, overlap = ([] for _ in range(5))
+        summands, whole = self._split[output], np.zeros(len(self.pair.selection.table))
+        for weight, experiment, given in summands:
+            coeffs = weight * (experiment.estimator.table.coeffs if given is None else given)
+            others, in_z, selection = self._parts[experiment]
+            if in_z is None or selection is None:
+                rest.append((1.0, ran[others].with_coeffs(coeffs)))
+                continue
+            rest.append((1.0, ran[others].with_coeffs(coeffs * ~selection.is_diagonal)))
+            diagonal.append((1.0, ran[in_z].with_coeffs(selection.diagonal(coeffs))))
+            rise.append((1.0, ran[in_z].with_coeffs(selection.rise(coeffs))))
+            inside.append((1 / len(summands), ran[in_z].with_coeffs(selection.inside())))
+            if not self.is_gradient:  # whose weights add up to 0, and so drop E₀ and the twin
+                whole = coeffs
+                overlap.append((1.0, ran[in_z].with_coeffs(selection.overlap())))
+        checks = [(1.0, ran[e].with_coeffs(e.weights.T @ whole)) for e in self._checks]
+        at_bits, twin = self.pair.selection.at_bits(whole), [(1.0, ran[self._twin])]
+        return Evidence(at_bits, rest, diagonal, rise, inside, overlap, whole, twin, checks)
+
+    def leaks(self, ran: Mapping[Experiment, Run]) -> Array:
+        """Count the state's Z shots outside the sector of `symmetry=`, and all of them."""
+        counts = np.zeros(2)
+        for experiment, (_, in_z, _) in self._parts.items():
+            run = ran[in_z or experiment]
+            sector = experiment.estimator.sector
+            counts += count_leaks(replace(run.estimator, sector=sector), run.outcomes)
+        return counts
+
+
+def _split(experiment: Experiment, pair: Pair, more_z: int) -> _Parts:
+    """Give the shots of the circuits that measure only diagonal terms to one circuit in Z."""
+    estimator = experiment.estimator
+    selection = replace(pair.selection, table=estimator.table)
+    others = ~selection.is_diagonal
+
+    def without_diagonal() -> LinearEstimator:
+        incidence = estimator.incidence
+        kept = np.flatnonzero(incidence.sum_by_setting(others[incidence.terms]))
+        own = estimator.with_coeffs(estimator.table.coeffs * others)
+        return own.in_circuits(kept, estimator.shots[kept])
+
+    rest = remembered((estimator, "without diagonal"), without_diagonal)
+    shots = int(estimator.shots.sum() - rest.shots.sum()) + more_z
+    weights = experiment.weights @ sparse.diags_array(others.astype(float))
+    return _Parts(
+        replace(experiment, estimator=rest, weights=weights.tocsr()),
+        _in_z(experiment.operations, experiment.energy, selection, shots),
+        selection,
+    )
+
+
+def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int) -> Experiment:
+    table, bits, sector = selection.table, selection.bits, selection.sector
+    key = ("in Z", table.key, bits.tobytes(), sector and sector.key, shots)
+    estimator = energy.planner.finished(remembered(key, lambda: selection.estimator(shots)))
+    nothing = sparse.csr_array((1, len(estimator.table)))
+    return Experiment(operations, energy.wires, estimator, np.zeros(1, int), nothing, 1.0, energy)
+
+
+def _checks(pair: Pair, energy: Energy, shots: int) -> list[Experiment]:
+    """Read the twin in X, and in the setting of the largest other terms. Ideally all means are 0.
+
+    The weights of such an experiment pick its terms out of the Hamiltonian's.
+    """
+    table = pair.selection.table
+    if not shots or pair.selection.is_diagonal.all():
+        return []
+    settings = remembered(
+        ("checks", table.key, shots),
+        lambda: LinearEstimator.build(table, dict.fromkeys(_check_settings(table), shots)),
+    )
+    terms = np.flatnonzero((settings.hits > 0) & ~pair.selection.is_diagonal)
+    estimator = remembered(
+        (settings, "measured"),
+        lambda: LinearEstimator.build(table.select(terms), dict.fromkeys(settings.settings, shots)),
+    )
+    picks = sparse.eye_array(len(table), format="csr")[:, terms]
+    finished, rows = energy.planner.finished(estimator), np.arange(len(table))
+    return [Experiment(pair.twin.operations, energy.wires, finished, rows, picks, 1.0, energy)]
+
+
+def _check_settings(table: PauliTable) -> list[Setting]:
+    word = np.zeros(table.qubits, np.uint8)
+    for codes in table.codes[table.largest_first]:
+        is_left = (codes & 1).any() and (codes > X).any()
+        if is_left and ((codes == word) | (codes == 0) | (word == 0)).all():
+            word = np.maximum(word, codes)
+    return [Setting("X" * table.qubits), *([Setting.for_family(word[None])] if word.any() else [])]

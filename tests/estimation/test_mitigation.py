@@ -1,0 +1,394 @@
+"""`mitigation="auto"`, on a device whose noise is known exactly."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_shadowgrouping as sg
+from benchmarks.measuring import known_calibration
+from benchmarks.noisy import Noisy, channel, depolarising, on_each
+from pl_shadowgrouping.estimation.twin import twin_of
+from pl_shadowgrouping.paulis.sums import hamiltonian_table
+from pl_shadowgrouping.readout.outcomes import Outcomes
+from pl_shadowgrouping.statistics.ratio import ratio_bound
+from pl_shadowgrouping.statistics.run import Run
+from pl_shadowgrouping.statistics.selection import Selection
+from pl_shadowgrouping.support.bits import pack
+
+from ..helpers import X, Y, Z, operator, trainable
+from ..stand_ins import Paid
+
+ANGLE, MANY = 0.226, 10**9
+RATES = np.array([[0.01, 0.06], [0.04, 0.02], [0.005, 0.09], [0.03, 0.03]])
+
+
+@cache
+def hydrogen():
+    fields = {"ZIII": 0.171, "IZII": 0.171, "IIZI": -0.223, "IIIZ": -0.223, "IIII": -0.099}
+    pairs = {"ZZII": 0.169, "IIZZ": 0.174, "ZIZI": 0.121, "IZIZ": 0.121, "ZIIZ": 0.166}
+    hops = {"YXXY": 0.045, "XYYX": 0.045, "YYXX": -0.045, "XXYY": -0.045}
+    return operator(fields | pairs | hops | {"IZZI": 0.166})
+
+
+def excited(angle):
+    qml.BasisState(np.array([1, 1, 0, 0]), range(4))
+    qml.DoubleExcitation(angle, range(4))
+
+
+def node(device=None, shots=MANY, prepare=excited, measure=lambda: qml.expval(hydrogen()), **kw):
+    def circuit(params):
+        prepare(params)
+        return measure()
+
+    return qml.QNode(circuit, device or Noisy(4, depolarising(0.005)), shots=shots, **kw)
+
+
+def ideal(**options):
+    return node(qml.device("default.qubit"), None, **options)
+
+
+def mitigated(qnode, **options):
+    return sg.estimate(qnode, mitigation="auto", **options)
+
+
+def calibrated():
+    device = Noisy(4, depolarising(0.005), rates=RATES)
+    return device, sg.calibrate(device, shots=MANY)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"symmetry": "auto"}, {"commutation": "full"}, {"shot_range": (10**6, 10**8)}],
+)
+def test_it_removes_most_of_the_bias(options):
+    device, truth = Noisy(4, depolarising(0.005)), ideal()(ANGLE)
+    result = mitigated(node(device), **options)(ANGLE)
+    assert abs(result.unmitigated - truth) > 0.06
+    assert abs(result.value - truth) < 1.6e-3 * (1 + 3 * ("commutation" in options))
+    twin = [qml.BasisState(np.array([1, 1, 0, 0]), range(4)), qml.DoubleExcitation(0.0, range(4))]
+    assert result.fidelity == pytest.approx(device.probabilities(twin, range(4))[12], abs=2e-4)
+    assert (result.shots, result.circuits) == (sum(device.log), len(device.log))
+    assert result.shots == MANY
+
+
+def test_unmitigated_is_the_plain_estimate_and_the_twin_is_cheap():
+    plain, result = sg.estimate(node())(ANGLE), mitigated(node())(ANGLE)
+    assert (plain.unmitigated, plain.fidelity) == (None, None)
+    assert result.unmitigated == pytest.approx(plain.value, abs=8 * plain.std_error)
+    assert (result.std_error * result.fidelity / plain.std_error) ** 2 < 2
+    assert result.circuits <= plain.circuits + 3
+    assert "unmitigated=" in repr(result)
+
+
+def test_a_calibration_leaves_only_the_gates_to_the_twin():
+    device, calibration = calibrated()
+    result, clean = (
+        mitigated(node(device), calibration=calibration)(ANGLE),
+        mitigated(node())(ANGLE),
+    )
+    assert result.value == pytest.approx(clean.value, abs=6 * result.std_error)
+    assert result.fidelity == pytest.approx(clean.fidelity, abs=5e-4)
+
+
+@pytest.mark.parametrize("simulate", ["auto", False])
+def test_without_noise_it_changes_nothing(simulate):
+    result = mitigated(node(qml.device("default.qubit", seed=1), 10**5), simulate=simulate)(ANGLE)
+    assert (result.fidelity, result.value) == (1, pytest.approx(result.unmitigated))
+    assert result.value == pytest.approx(ideal()(ANGLE), abs=4 * result.std_error)
+
+
+def test_global_depolarising_is_undone_exactly():
+    def prepare(angle):
+        qml.RY(angle, 0), qml.CNOT([0, 1])
+
+    options = {"prepare": prepare, "measure": lambda: qml.expval(-Z(0) - Z(1) + 0.2 * X(0) @ X(1))}
+    p = 0.15 * 16 / 15  # of the maximally mixed state
+    result = mitigated(node(Noisy(2, depolarising(0.15)), **options))(0.3)
+    assert result.fidelity == pytest.approx(1 - p + p / 4, abs=1e-4)
+    expected = -2 + (1 - p) * (ideal(**options)(0.3) + 2) / (1 - p + p / 4)
+    assert result.value == pytest.approx(expected, abs=4 * result.std_error)
+
+
+def test_channels_in_the_circuit_are_noise():
+    def prepare(angle):
+        excited(angle)
+        for wire in range(4):
+            qml.DepolarizingChannel(0.03, wire)
+
+    result = mitigated(node(qml.device("default.mixed", seed=1), 10**5, prepare))(ANGLE)
+    assert result.fidelity == pytest.approx(0.98**4, abs=0.01)
+    assert abs(result.value - ideal()(ANGLE)) < 4 * result.std_error < 0.01
+
+
+def test_gradients_agree_with_the_slope_of_the_mitigated_energy():
+    energy = sg.shadow_grouping(node(shots=10**11), mitigation="auto")
+    slope = (energy(0.7) - energy(0.5)) / (2 * np.sin(0.1))
+    result = sg.estimate_gradient(energy)(0.6)
+    assert result.value == pytest.approx(slope, abs=3e-4)
+    assert qml.grad(energy)(trainable(0.6)) == pytest.approx(slope, abs=3e-4)
+    truth = qml.grad(ideal())(trainable(0.6))
+    assert abs(result.value - truth) < abs(result.unmitigated - truth) / 4
+    assert result.shots <= 4 * 10**11
+
+
+def test_under_jit():
+    jax = pytest.importorskip("jax")
+    energy = sg.shadow_grouping(node(), mitigation="auto")
+    value, slope = jax.jit(jax.value_and_grad(energy))(0.6)
+    assert (value, slope) == pytest.approx(
+        (energy(0.6), qml.grad(energy)(trainable(0.6))), abs=3e-4
+    )
+
+
+def test_broadcasting_several_expvals_and_other_measurements():
+    def measure():
+        return qml.expval(hydrogen()), qml.expval(Z(0) + Z(1))
+
+    angles = np.array([0.1, 0.3])
+    result, truth = mitigated(node(measure=measure))(angles), ideal(measure=measure)(angles)
+    np.testing.assert_allclose(result.value, truth, atol=2e-3)
+    assert np.shape(result.fidelity) == np.shape(result.unmitigated) == (2, 2)
+    both = node(measure=lambda: (*measure(), qml.counts(wires=[0])))
+    *values, counts = sg.shadow_grouping(both, mitigation="auto")(angles)
+    np.testing.assert_allclose(values, result.value, atol=3e-4)
+    assert sum(counts[0].values()) == MANY
+
+
+@pytest.mark.parametrize("goal", [{"std_error": 5e-4}, {"precision": 2e-3}])
+def test_rounds(goal):
+    limit, device = mitigated(node(shots=10**11))(ANGLE).value, Noisy(4, depolarising(0.005))
+    result = mitigated(node(device), **goal)(ANGLE)
+    reached = result.std_error / 5e-4 if "std_error" in goal else result.error_bound / 2e-3
+    assert 0.85 < reached <= 1
+    assert abs(result.value - limit) < result.error_bound
+    assert result.shots == sum(device.log)
+
+
+@pytest.mark.parametrize("estimator", [sg.estimate, sg.estimate_gradient])
+@pytest.mark.parametrize("options", [{}, {"shot_unit": 100}])
+def test_max_shots_holds_for_the_twin_too(estimator, options):
+    device = Noisy(4, depolarising(0.005))
+    with pytest.warns(sg.ShadowGroupingWarning, match="short of std_error"):
+        estimator(node(device), mitigation="auto", std_error=1e-5, max_shots=54_300, **options)(
+            ANGLE
+        )
+    assert 50_000 < sum(device.log) <= 54_300
+
+
+def test_dry_run_counts_the_twin_and_a_checkpoint_keeps_it(tmp_path):
+    device = Paid()
+    energy = sg.shadow_grouping(node(device, 2000), mitigation="auto", checkpoint=tmp_path / "c")
+    cost, device.fail_at = sg.dry_run(energy, gradient=True)(ANGLE), 6
+    assert (
+        sg.dry_run(sg.estimate(energy))(ANGLE) == sg.dry_run(energy)(ANGLE) == sg.Cost(8, 2000, 8)
+    )
+    with pytest.raises(ConnectionError):
+        qml.grad(energy)(trainable(ANGLE))
+    qml.grad(energy)(trainable(ANGLE))
+    assert (cost.circuits, cost.shots) == (len(device.log), sum(device.shots_run))
+
+
+def layer(angle):
+    for wire in range(4):
+        qml.RY(angle, wire)
+    for wire in range(3):
+        qml.CZ([wire, wire + 1])
+
+
+def field():
+    return qml.expval(qml.sum(*map(X, range(4))))
+
+
+def ising():
+    return qml.expval(-sum(Z(q) @ Z(q + 1) for q in range(3)) - 0.7 * sum(map(X, range(4))))
+
+
+@pytest.mark.parametrize(
+    ("noise", "options", "angle", "reason"),
+    [
+        ({"two": depolarising(0.2)}, {}, ANGLE, "fidelity is below"),
+        ({"two": depolarising(0.01)}, {"prepare": layer, "measure": ising}, 1.2, "too far"),
+        ({"two": depolarising(0.01)}, {"prepare": layer, "measure": field}, 0.3, "overshoot"),
+        (
+            {"one": channel([qml.RY(0.1, 0).matrix()])},
+            {"prepare": layer, "measure": ising},
+            0.1,
+            "coherent",
+        ),
+    ],
+)
+def test_it_warns_and_leaves_the_value_alone(noise, options, angle, reason):
+    with pytest.warns(sg.ShadowGroupingWarning, match=reason):
+        result = mitigated(node(Noisy(4, **noise), **options))(angle)
+    plain = sg.estimate(node(Noisy(4, **noise), **options))(angle)
+    assert result.value == result.unmitigated == pytest.approx(plain.value, abs=8 * plain.std_error)
+
+
+def test_local_noise_leaves_a_gradient_alone():
+    wide = Noisy(6, one=channel(qml.BitFlip(0.02, 0).kraus_matrices()))
+
+    def rotated(angle):
+        for wire in range(6):
+            qml.RY(angle, wire)
+
+    fields = node(wide, prepare=rotated, measure=lambda: qml.expval(qml.sum(*map(Z, range(6)))))
+    with pytest.warns(sg.ShadowGroupingWarning, match="overshoot"):
+        result = sg.estimate_gradient(fields, mitigation="auto")(0.3)
+    assert result.value == result.unmitigated
+
+
+def test_a_wrong_symmetry_is_not_selected_on():
+    def leaking(angle):
+        excited(angle)
+        qml.RY(angle, 3)
+
+    with pytest.warns(sg.ShadowGroupingWarning, match="symmetry= is wrong"):
+        mitigated(node(prepare=leaking), symmetry={qml.qchem.particle_number(4): 2})(0.5)
+
+
+def test_a_compiler_cannot_simplify_the_twin():
+    class Compiling(Noisy):
+        def density(self, operations):
+            kept = [op for op in operations if not op.data or abs(op.data[0]) > 1e-4]
+            [simple], _ = qml.transforms.cancel_inverses(qml.tape.QuantumScript(kept))
+            return super().density(simple.operations)
+
+    def givens(angle):
+        return X(0), qml.CNOT([1, 0]), qml.RY(angle, 1), qml.CNOT([1, 0])
+
+    options = {"prepare": givens, "measure": lambda: qml.expval(Z(0) - Z(1) + Y(0) @ Y(1) / 4)}
+    device = Compiling(2, depolarising(0.02))
+    assert device.probabilities(givens(0.0), [0, 1])[2] == pytest.approx(1)
+    result, truth = mitigated(node(device, **options))(0.2), ideal(**options)(0.2)
+    assert abs(result.value - truth) < abs(result.unmitigated - truth) / 30
+
+
+def superposed(angle):
+    qml.Hadamard(0), qml.RZ(angle, 0)
+
+
+def measuring(angle):
+    qml.cond(qml.measure(0), qml.RX)(angle, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: mitigated(node(d, prepare=superposed))(0.1), "superposition"),
+        (lambda d: mitigated(node(d, prepare=measuring))(0.1), "unitary gates only"),
+        (lambda d: mitigated(node(d, 10))(0.1), "least budget that can is 26"),
+        (lambda d: mitigated(node(d, 100), plan=sg.make_plan(hydrogen(), 100))(0.1), "plan="),
+        (
+            lambda d: qml.grad(sg.shadow_grouping(node(d, diff_method="spsa"), mitigation="auto"))(
+                trainable(0.1)
+            ),
+            "first derivatives only",
+        ),
+        (
+            lambda d: qml.gradients.param_shift(sg.shadow_grouping(node(d), mitigation="auto"))(
+                trainable(0.1)
+            ),
+            "first derivatives only",
+        ),
+        (
+            lambda d: qml.grad(
+                sg.shadow_grouping(
+                    qml.QNode(lambda c: qml.expval(qml.s_prod(c, Z(0))), d, shots=100),
+                    mitigation="auto",
+                )
+            )(trainable(0.1)),
+            "traced or trained",
+        ),
+    ],
+)
+def test_refusals_cost_nothing(call, message):
+    device = Noisy(4)
+    with pytest.raises(ValueError, match=message):
+        call(device)
+    assert not device.log
+
+
+HF = np.array([1, 1, 0, 0])
+WEIGHTS = np.random.default_rng(0).normal(0, 0.3, (2, 4, 3))
+
+
+@pytest.mark.parametrize(
+    ("operations", "bits"),
+    [
+        (lambda: [qml.RY(np.pi + 0.2, 0), qml.CNOT([0, 1])], HF),
+        (lambda: [qml.RY(np.pi / 2, 0), qml.CNOT([0, 1])], 0 * HF),
+        (
+            lambda: [qml.StatePrep(np.eye(4)[3], [0, 1]), qml.QubitUnitary(X(0).matrix(), 3)],
+            [1, 1, 0, 1],
+        ),
+        (lambda: [qml.Hadamard(9), qml.X(2), qml.Toffoli([2, 0, 1])], [0, 0, 1, 0]),
+        (lambda: [qml.StronglyEntanglingLayers(WEIGHTS, range(4))], 0 * HF),
+        (
+            lambda: [
+                qml.AllSinglesDoubles(WEIGHTS[0, 0], range(4), HF, [[0, 2], [1, 3]], [[0, 1, 2, 3]])
+            ],
+            HF,
+        ),
+        (lambda: [qml.UCCSD(WEIGHTS[0, 0, :2], range(4), [[0, 1, 2]], [[[0, 1], [2, 3]]], HF)], HF),
+        (
+            lambda: [
+                X(0),
+                X(1),
+                *qml.FermionicDoubleExcitation(0.3, [0, 1], [2, 3]).decomposition(),
+            ],
+            HF,
+        ),
+        (lambda: [X(1), qml.evolve(X(0) @ Y(1) + 0.4 * X(2), 0.3)], [0, 1, 0, 0]),
+        (
+            lambda: [X(1), qml.ctrl(qml.adjoint(qml.evolve(0.4 * X(2) + Y(3), 0.3)), 1)],
+            [0, 1, 0, 0],
+        ),
+        (lambda: [X(1), qml.ApproxTimeEvolution(X(0) @ Y(1) + 0.4 * X(2), 0.3, 2)], [0, 1, 0, 0]),
+    ],
+)
+def test_the_twin_has_the_same_gates_and_prepares_its_bits(operations, bits):
+    twin = twin_of(operations(), range(4), compiled=True)
+    assert [op.name for op in twin.operations] == [op.name for op in operations()]
+    tape = qml.tape.QuantumScript(twin.operations, [qml.probs(wires=range(4))])
+    [chances] = qml.execute([tape], qml.device("default.qubit"))
+    assert list(twin.bits) == list(bits)
+    assert 1 - 1e-3 < chances[int("".join(map(str, bits)), 2)]
+
+
+@pytest.mark.parametrize("rates", [0 * RATES, RATES])
+def test_selected_figures_are_those_of_the_true_distribution(rates):
+    table, rng = hamiltonian_table(hydrogen()), np.random.default_rng(0)
+    plan = sg.make_plan(hydrogen(), 100, symmetry={qml.qchem.spinz(4): 0})
+    selection = Selection(table, HF.astype(np.uint8), plan._estimator.sector)
+    chances, strings = rng.dirichlet(np.ones(16)), np.arange(16)[:, None] >> np.arange(4)[::-1] & 1
+    counts = (Noisy(4, rates=rates)._confusion @ chances * 10**11).astype(np.int64)
+    estimator = selection.estimator(10**11)
+    estimator = estimator.corrected(known_calibration(rates, 1000) if rates.any() else None)
+    run = Run(estimator, Outcomes(np.zeros(16, int), pack(strings), counts))
+    inside, energies = strings @ [1, -1, 1, -1] == 0, hydrogen().matrix(range(4)).diagonal().real
+    figures = (selection.overlap(), selection.inside(), selection.rise(table.coeffs))
+    expected = (chances[12], chances @ inside, chances @ (inside * (energies - energies[12])))
+    assert [run.with_coeffs(c).value for c in figures] == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_bound_of_a_ratio_is_attained_at_a_corner():
+    corners = [abs(-2 / 0.5 - (-2 + a) / (0.5 + b)) for a in (-0.1, 0.1) for b in (-0.05, 0.05)]
+    assert ratio_bound((-2, 0.1), (0.5, 0.05)) == pytest.approx(max(corners))
+    assert ratio_bound((1, 0.1), (0.5, 0.5)) == np.inf
+
+
+@pytest.mark.slow
+def test_the_standard_error_is_the_spread_of_runs():
+    device = Noisy(4, on_each(qml.AmplitudeDamping(0.005, 0)) @ depolarising(0.01), rates=RATES)
+    limit = mitigated(node(device, 10**11), calibration=sg.calibrate(device, shots=10**11))(0.9)
+    with warnings.catch_warnings(action="error", category=sg.ShadowGroupingWarning):
+        results = [
+            mitigated(node(device, 5000), calibration=sg.calibrate(device, shots=2000))(0.9)
+            for _ in range(200)
+        ]
+    scores = [(r.value - limit.value) / r.std_error for r in results]
+    assert abs(np.mean(scores)) < 4 / np.sqrt(200)
+    assert np.std(scores) == pytest.approx(1, abs=4 / np.sqrt(400))
