@@ -47,7 +47,7 @@ def pieces(operation: Operator, merge: bool = True) -> list[Operator] | None:
         if isinstance(operation, qml.ops.Exp):
             return _in_eigenbasis(operation)
         if type(operation) is qml.QubitUnitary and qml.math.requires_grad(operation.data[0]):
-            return _around_matrix(operation)
+            return _around_matrix(operation) or _decomposition(operation)
         return _decomposition(operation)
     # The last three are what traced values cause in code that cannot take them.
     except (qml.exceptions.DecompositionUndefinedError, TypeError, ValueError, RuntimeError):

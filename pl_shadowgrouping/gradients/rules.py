@@ -11,7 +11,7 @@ from pennylane.operation import Operator
 
 from ..circuits import gates
 from ..circuits.opening import pieces
-from ..paulis.operators import known_value
+from ..paulis.operators import is_traced, known_value
 from ..support import versions
 
 # Rows (c, a, s): the derivative is Σ c · E(aθ + s).
@@ -147,9 +147,19 @@ def takes_shifts(operation: Operator) -> bool:
 
 
 def _is_singular(operation: Operator) -> bool:
+    """Tell whether the pieces would come from a traced array, in a way that is not smooth there."""
     *_, core = _layers(operation)
-    entries = known_value(core.data[0]) if isinstance(core, _FROM_ENTRIES) else None
-    return entries is not None and np.abs(entries).min() < _LEAST_ENTRY
+    if not isinstance(core, (*_FROM_ENTRIES, qml.QubitUnitary)) or not is_traced(core.data[0]):
+        return False
+    if isinstance(core, qml.QubitUnitary):
+        singular = qml.math.shape(core.data[0]) != (2, 2)
+    else:
+        entries = known_value(core.data[0])
+        singular = entries is not None and np.abs(entries).min() < _LEAST_ENTRY
+    # Autograd traces only for a derivative, and other passes of one see the array as constant.
+    if singular and qml.math.get_interface(core.data[0]) == "autograd":
+        raise no_rule(operation)
+    return singular
 
 
 def decomposed(
