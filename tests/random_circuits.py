@@ -141,3 +141,19 @@ def random_hermitian(rng, qubits):
     matrix = rng.normal(size=(2**qubits, 2**qubits, 2)) @ [1, 1j]
     matrix += matrix.conj().T
     return matrix / np.linalg.norm(matrix, 2)
+
+
+def excitation(low, high=None, phase=1j):
+    """Return a Jordan-Wigner generator: along one run of wires, or from one pair to another."""
+    up, down = qml.FermiC, qml.FermiA
+    word = up(low[-1]) * down(low[0])
+    if high is not None:
+        word = up(high[1]) * up(high[0]) * down(low[1]) * down(low[0])
+    terms = qml.jordan_wigner(word * phase + word.adjoint() * np.conj(phase), ps=True)
+    terms.simplify()
+    return qml.dot([coeff.real for coeff in terms.values()], [word.operation() for word in terms])
+
+
+def differences(function, params, step=1e-5):
+    steps = step * np.eye(len(params))
+    return np.array([function(params + h) - function(params - h) for h in steps]) / (2 * step)

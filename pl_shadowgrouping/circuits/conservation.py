@@ -16,7 +16,6 @@ from pennylane.operation import Operator
 
 from ..paulis.operators import known_value
 from ..paulis.sector import Sector
-from ..paulis.table import to_codes
 from ..support.bits import Array
 from . import gates
 from .opening import opened, pieces
@@ -80,7 +79,7 @@ def _with_runs(steps: Iterable[_Step]) -> Iterator[_Step]:
                 angles = [known_value(run[k].gate.data[0] * tables[k].coeffs[0]) for k in block]
                 if any(angle is None for angle in angles):
                     raise TracedStartError
-                codes = to_codes(["".join(map(words[k].get, wires)) for k in block], len(wires))
+                codes = gates.codes_of([words[k] for k in block], wires)
                 moves = gates.generated_moves(codes, np.transpose(np.broadcast_arrays(*angles)))
                 step = step._replace(moves=_on_wires(moves, wires))
             yield step

@@ -5,7 +5,7 @@ generator of PennyLane's own classes. Another class may claim a generator that i
 """
 
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
@@ -18,10 +18,10 @@ from pennylane.pauli import PauliSentence, PauliWord
 
 from ..paulis.operators import any_traced, known_value, pauli_parts
 from ..paulis.sums import tabulate
-from ..paulis.table import PauliTable, Y
+from ..paulis.table import PauliTable, Y, to_codes
 from ..support import versions
 from ..support.bits import Array
-from .rotations import PauliRotations
+from .rotations import PauliRotations, Word, all_commute
 
 _Result = TypeVar("_Result")
 Moves = tuple[tuple[int, ...], ...]  # each has +1, −1 or 0 for each of a gate's wires
@@ -148,6 +148,8 @@ def _describe(operation: Operator) -> Description:
         controls = (0,) * (width - len(operation.base.wires))
         moves = inner.moves and tuple(controls + move for move in inner.moves)
         return Description(moves=moves, is_local=inner.is_local)
+    if isinstance(operation, qml.ops.Exp) and is_own(operation):
+        return Description(moves=_exponent_moves(operation))
     if kind is qml.PSWAP:  # it has no generator, and its angle only sets phases
         return Description(moves=_matrix_moves(operation.compute_matrix(0.0)))
     is_gate = isinstance(operation, qml.operation.Operation | qml.ops.Prod) and width > 0
@@ -168,14 +170,16 @@ def _generator(operation: Operator) -> PauliTable | None:
 def generator_terms(operation: Operator) -> PauliSentence | None:
     """Return the generator on the gate's own wires, if it is trusted, constant and short."""
     kind = type(operation)
-    if not is_own(operation) or kind is qml.ops.Conditional:
+    if not is_own(operation) or kind in (qml.ops.Conditional, qml.ops.Exp):
         return None
     if kind is qml.FermionicSingleExcitation:
         return _with_strings(_SINGLE, [operation.wires])
     if kind is qml.FermionicDoubleExcitation:
         return _with_strings(_DOUBLE, [operation.hyperparameters[f"wires{k}"] for k in (1, 2)])
     if not isinstance(operation, WRAPPERS):
-        parts = pauli_parts(operation.generator(), _MAX_GENERATOR_WORDS)
+        # An evolution will not name its generator while its time is being compiled.
+        generator = -1 * operation.base if kind is qml.ops.Evolution else operation.generator()
+        parts = pauli_parts(generator, _MAX_GENERATOR_WORDS)
         constant = all(factor is None for factor, _ in parts)
         return sum((terms for _, terms in parts), PauliSentence()) if constant else None
     terms = generator_terms(operation.base)
@@ -196,6 +200,26 @@ def _with_strings(terms: dict[str, float], runs: list[Any]) -> PauliSentence:
     return PauliSentence(
         {PauliWord(strings | dict(zip(ends, word, strict=True))): c for word, c in terms.items()}
     )
+
+
+def _exponent_moves(operation: Any) -> Moves | None:
+    """Return the moves of exp(cA), unless its words commute: then its pieces tell more."""
+    try:
+        parts, wires = pauli_parts(operation.base, _MAX_GENERATOR_WORDS), list(operation.wires)
+    except ValueError:
+        return None
+    if all_commute([word for _, terms in parts for word in terms]):
+        return None
+    found = [
+        generated_moves(codes_of(list(terms), wires), np.array(list(map(complex, terms.values()))))
+        for _, terms in parts
+        if terms
+    ]
+    return None if None in found else tuple(move for moves in found for move in moves or ())
+
+
+def codes_of(words: Sequence[Word], wires: Sequence[Hashable]) -> Array:
+    return to_codes(["".join(word.get(w, "I") for w in wires) for word in words], len(wires))
 
 
 def _constant_matrix(operation: Operator) -> Array | None:

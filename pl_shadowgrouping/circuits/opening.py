@@ -4,7 +4,6 @@ PennyLane takes some gates apart from their matrix. Such pieces are right at the
 they are not differentiable in them where a rotation is 0 or π.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,21 +11,24 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..paulis.operators import known_value, pauli_parts, times
+from ..paulis.operators import any_traced, known_value, pauli_parts, times
 from . import gates
-from .rotations import Word, as_one_gate, blocks, commute, rotation
+from .rotations import Word, all_commute, as_one_gate, blocks, rotation
 
 Terms = list[tuple[Word, Any]]
 
 _MAX_DIAGONALIZED_WIRES = 6
-_NUDGE = 0.1234
+_NUDGE = 1e-4
+# These leave out the rotations whose angle is 0 at present.
+_THRIFTY = ("BasisRotation", "FABLE", "MultiplexerStatePreparation")
+_WHOLE = (*gates.PREPARING, qml.QubitUnitary)  # their pieces are many, and tell nothing
 
 
 def opened(operation: Operator, keep: Callable[[Operator], bool] | None = None) -> Iterator[Any]:
-    """Yield the gate if it is described, a preparation, or one to keep, and else its pieces'."""
+    """Yield the pieces of a gate, down to those that are described or are to be kept."""
     known = gates.describe(operation)
     whole = known.moves is not None or known.generator is not None
-    whole = whole or isinstance(operation, gates.PREPARING) or bool(keep and keep(operation))
+    whole = whole or isinstance(operation, _WHOLE) or bool(keep and keep(operation))
     inner = None if whole else pieces(operation)
     if inner is None:
         yield operation
@@ -38,8 +40,10 @@ def opened(operation: Operator, keep: Callable[[Operator], bool] | None = None) 
 def pieces(operation: Operator, merge: bool = True) -> list[Operator] | None:
     """Return one step of a decomposition, or None. With `merge`, an excitation stays one gate."""
     try:
-        if not gates.is_own(operation):
-            return _foreign_pieces(operation)
+        if not gates.is_own(operation) or (
+            operation.name in _THRIFTY and any_traced(operation.data)
+        ):
+            return _lasting_pieces(operation)
         if isinstance(operation, gates.WRAPPERS):
             return _wrapped_pieces(operation, merge)
         if evolution := _evolution(operation):
@@ -58,19 +62,22 @@ def _decomposition(operation: Operator) -> list[Operator] | None:
     return list(operation.decomposition()) if operation.has_decomposition else None
 
 
-def _foreign_pieces(operation: Operator) -> list[Operator] | None:
-    """Another class may leave out a piece at an angle such as 0, so compare with other angles."""
-    inner = _decomposition(operation)
-    if inner is None or not operation.data or not gates.takes_angles(operation):
+def _lasting_pieces(operation: Operator) -> list[Operator] | None:
+    """Return the pieces unless they are others at values nearby, as when one is left out at 0."""
+    inner, rng = _decomposition(operation), np.random.default_rng(0)
+    if inner is None or not operation.data:
         return inner
-    nudged = [
-        value + _NUDGE / k if "float" in qml.math.get_dtype_name(value + 0 * np.array(0)) else value
-        for k, value in enumerate(operation.data, 1)
-    ]
-    other = qml.ops.functions.bind_new_parameters(operation, nudged).decomposition()
-    return (
-        inner if [(p.name, p.wires) for p in inner] == [(p.name, p.wires) for p in other] else None
-    )
+    nudged = []
+    for value in operation.data:
+        kind, steps = qml.math.get_dtype_name(value), rng.uniform(1, 2, qml.math.shape(value))
+        size = _NUDGE * ((1 + 1j) if "complex" in kind else "float" in kind)
+        nudged.append(value + qml.math.convert_like(size * steps, value) if size else value)
+    try:
+        other = qml.ops.functions.bind_new_parameters(operation, nudged).decomposition()
+    except ValueError:  # they are bound by a condition
+        return inner
+    same = [(p.name, p.wires) for p in inner] == [(p.name, p.wires) for p in other]
+    return inner if same else None
 
 
 def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
@@ -88,7 +95,7 @@ def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
         and gates.describe(operation).generator is not None
     ):
         terms = _real_terms(gates.generator_terms(operation))
-        if (merge or not base.wires) and _all_commute(terms):
+        if (merge or not base.wires) and all_commute([word for word, _ in terms]):
             return [as_one_gate(terms, -operation.data[0])]
     inner = pieces(base, merge)
     if inner is None:
@@ -129,11 +136,6 @@ def _real_terms(sentence: Any) -> Terms:
     return [(word, complex(coeff).real) for word, coeff in sentence.items()]
 
 
-def _all_commute(terms: Terms) -> bool:
-    flipping = [word for word, _ in terms if set(word.values()) - {"Z"}]
-    return all(commute(a, b) for a, (b, _) in itertools.product(flipping, terms))
-
-
 def _exponent(operation: Any) -> tuple[Terms, Any]:
     """Write exp(c · A) as exp(−itG), with real t and G. Raise a ValueError if it is not unitary."""
     base, time = operation.base, 1j * operation.coeff
@@ -160,16 +162,16 @@ def _evolution(operation: Any) -> tuple[Terms, Any] | None:
     settings = operation.hyperparameters
     if type(operation) in (qml.CommutingEvolution, qml.ApproxTimeEvolution):
         steps, time = settings.get("n", 1), operation.data[-1 if "n" in settings else 0]
-        terms = [(word, _real(c) / steps) for word, c in _terms(settings["hamiltonian"]) if word]
+        terms = [(w, qml.math.real(c) / steps) for w, c in _terms(settings["hamiltonian"]) if w]
         return terms * steps, time
-    if type(operation) is qml.TrotterProduct:
+    if type(operation) is qml.TrotterProduct and _is_constant(settings["base"]):
         factors = list(map(_evolution, operation.compute_decomposition(1.0, **settings)))
         terms = [(word, c * own[1]) for own in factors if own for word, c in own[0]]
         return (terms, operation.data[-1]) if all(factors) else None
     if not isinstance(operation, qml.ops.Exp):
         return None
     terms, time = _exponent(operation)
-    return (terms, time) if _all_commute(terms) else None
+    return (terms, time) if all_commute([word for word, _ in terms]) else None
 
 
 def _rotations(terms: Terms, time: Any, merge: bool) -> list[Operator]:

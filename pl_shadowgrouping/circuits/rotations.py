@@ -63,6 +63,11 @@ def commute(left: Word, right: Word) -> bool:
     return sum(right.get(wire, letter) != letter for wire, letter in left.items()) % 2 == 0
 
 
+def all_commute(words: Sequence[Word]) -> bool:
+    flipping = [word for word in words if set(word.values()) - {"Z"}]
+    return all(commute(left, right) for left in flipping for right in words)
+
+
 def blocks(words: Sequence[Word]) -> list[list[int]]:
     """Gather successive rotations into blocks whose words commute and differ only in X and Y.
 

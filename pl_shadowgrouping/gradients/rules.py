@@ -155,11 +155,29 @@ def _is_singular(operation: Operator) -> bool:
         singular = qml.math.shape(core.data[0]) != (2, 2)
     else:
         entries = known_value(core.data[0])
-        singular = entries is not None and np.abs(entries).min() < _LEAST_ENTRY
+        # Compiled, a state's derivative is NaN where an entry is 0, but a rotation's is wrong.
+        unknown = isinstance(core, qml.BasisRotation)
+        singular = unknown if entries is None else np.abs(entries).min() < _LEAST_ENTRY
     # Autograd traces only for a derivative, and other passes of one see the array as constant.
     if singular and qml.math.get_interface(core.data[0]) == "autograd":
         raise no_rule(operation)
     return singular
+
+
+def _refusing(operation: Operator) -> Operator:
+    """Let a gate of compiled arrays refuse a derivative, before PennyLane trips over its shape."""
+    if gates.takes_angles(operation) or not any(map(qml.math.is_abstract, operation.data)):
+        return operation
+    import jax
+
+    def refuse(*_: Any) -> Any:
+        raise no_rule(operation)
+
+    same = jax.custom_jvp(lambda value: value)
+    same.defjvp(refuse)
+    with qml.QueuingManager.stop_recording():
+        values = [same(v) if qml.math.is_abstract(v) else v for v in operation.data]
+        return qml.ops.functions.bind_new_parameters(operation, values)
 
 
 def decomposed(
@@ -174,7 +192,7 @@ def decomposed(
         if inner is None or (inner and not any(map(_is_trained, inner))):
             if gates.hides_trained(operation):
                 raise no_rule(operation)
-            yield operation
+            yield _refusing(operation)
             return
         for piece in inner:
             yield from decomposed(piece, is_ready, merge)

@@ -45,7 +45,13 @@ def assert_described(gate):
         assert np.abs((matrix / matrix.flat[np.abs(matrix).argmax()]).imag).max() < 1e-9
 
 
-@pytest.mark.parametrize("name", EVERY)
+QUICK = ("fermionic single", "Rot", "hopping", "global phase", "exp", "CNOT")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in EVERY],
+)
 def test_descriptions_and_pieces_match_the_matrix(name):
     width, apply = EVERY[name]
     [gate] = qml.tape.make_qscript(apply)(np.array([0.7, -1.3, 0.4]), [3, "a", 0, 2, 1][:width])

@@ -6,7 +6,15 @@ import pytest
 
 import pl_shadowgrouping as sg
 
-from ..random_circuits import EVERY, Z, random_circuit, random_hermitian, random_words
+from ..random_circuits import (
+    CONSERVING,
+    EVERY,
+    Z,
+    differences,
+    random_circuit,
+    random_hermitian,
+    random_words,
+)
 from .test_shifts import seeds
 
 SHOTS = 40_000
@@ -20,6 +28,14 @@ OBSERVABLES = [
     lambda rng: qml.Projector(rng.integers(2, size=2), WIRES[:2]) @ qml.Hadamard(2),
 ]
 OTHERS = [lambda: qml.probs(wires=[2, 0]), lambda: qml.var(qml.Y("a"))]
+
+
+@qml.transform
+def turn_at_the_end(tape):
+    turns = [qml.RX(0.1, wire) for wire in WIRES]
+    return [tape.copy(operations=[*tape.operations, *turns])], lambda results: results[0]
+
+
 TRANSFORMS = [
     qml.transforms.cancel_inverses,
     qml.transforms.merge_rotations,
@@ -28,7 +44,7 @@ TRANSFORMS = [
     qml.transforms.undo_swaps,
     qml.transforms.combine_global_phases,
     lambda node: qml.map_wires(node, {0: 1, 1: 0}),
-    lambda node: qml.noise.insert(node, qml.RX, 0.1, position="end"),
+    turn_at_the_end,
 ]
 DEVICES = ["default.qubit", "default.qubit", "lightning.qubit", "default.mixed"]
 OPTIONS = [
@@ -93,9 +109,79 @@ def test_the_decorated_qnode_agrees_with_the_analytic_one(seed):
 
     value, gradient = value_and_gradient(total(sampled), params, interface)
     expected = total(analytic)
-    slopes = [
-        (expected(params + step) - expected(params - step)) / 2e-5 for step in 1e-5 * np.eye(3)
-    ]
+    slopes = differences(expected, params)
     # The weighted coefficients add up to about 3, and the squared slopes of the angles to about 16.
     assert value == pytest.approx(expected(params), abs=4 * 3 / np.sqrt(SHOTS))
     assert np.asarray(gradient) == pytest.approx(slopes, abs=4 * 3 * 4 / np.sqrt(2 * SHOTS))
+
+
+def some(*names):
+    return {name: EVERY[name] for name in names}
+
+
+def wrapped(gates):
+    """Return each gate with a control, and as the inverse or the square of that."""
+
+    def wrap(apply, outer):
+        def controlled(angles, wires):
+            with qml.QueuingManager.stop_recording():
+                [gate] = qml.tape.make_qscript(apply)(angles, wires[1:]).operations
+            outer(qml.ctrl(gate, wires[0]))
+
+        return controlled
+
+    outers = {"": lambda gate: gate, "adjoint ": qml.adjoint, "squared ": lambda g: qml.pow(g, 2)}
+    return {
+        f"{label}controlled {name}": (width + 1, wrap(apply, outer))
+        for name, (width, apply) in gates.items()
+        for label, outer in outers.items()
+    }
+
+
+# For each family: its gates, its wires, its depth, and its options.
+FAMILIES = {
+    # Real circuits, where the two-term rule meets parallel shifts.
+    "real": (some("Hadamard", "CNOT") | dict.fromkeys("abc", EVERY["SingleExcitation"]), 6, 10, {}),
+    "wrapped": (wrapped(some("Rot", "U2", "U3", "RY", "PauliRot", "product", "exp")), 4, 2, {}),
+    "any": (GATES | wrapped(some("Trotter", "commuting", "IsingXY", "embedding")), 5, 4, {}),
+    "all savings": (
+        some("SingleExcitation", "DoubleExcitation", "fermionic single", "fermionic double", "CZ"),
+        6,
+        7,
+        {"symmetry": "auto", "commutation": "full"},
+    ),
+    "conserving": (CONSERVING, 6, 5, {"symmetry": "auto"}),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", seeds(1, 24))
+def test_gradients_at_special_angles_agree_with_finite_differences(seed, family):
+    gates, width, depth, options = FAMILIES[family]
+    rng, shots = np.random.default_rng(seed), 10**10
+    names = rng.choice(list(gates), depth)
+    places = [rng.permutation(width)[: gates[name][0]].tolist() for name in names]
+    params = rng.choice([0, 0, np.pi / 2, -np.pi / 2, np.pi, *rng.normal(size=3)], 3 * depth)
+    start, bits = rng.normal(size=(width, 2)), rng.permutation(width) % 2
+    words = random_words(rng, range(width), 30 if options else 4, 4 if options else 1)
+    if family in ("real", "all savings"):
+        words = [word for word in words if str(word).count("Y") % 2 == 0]
+
+    def circuit(values):
+        if options:
+            qml.BasisState(bits, range(width))
+        for wire in range(0 if options else width):
+            qml.RY(start[wire, 0], wire)
+            if family != "real":
+                qml.RZ(start[wire, 1], wire)
+        for index, (name, wires) in enumerate(zip(names, places, strict=True)):
+            gates[name][1](values[3 * index : 3 * index + 3], wires)
+        return qml.expval(qml.sum(*words, *map(Z, range(width if options else 1))))
+
+    node = qml.QNode(circuit, qml.device("default.qubit", seed=seed))
+    result = sg.estimate_gradient(qml.set_shots(node, shots), **options)(params)
+    # One random direction shows an error in any component, at a fraction of the cost.
+    direction = rng.choice([-1, 1], len(params)) * rng.uniform(1, 2, len(params))
+    [slope] = differences(lambda step: node(params + step * direction), np.zeros(1))
+    assert abs(result.value @ direction - slope) <= 5 * result.std_error @ abs(direction) + 1e-6
+    assert result.std_error.max() < 100 / np.sqrt(shots)
