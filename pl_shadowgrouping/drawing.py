@@ -1,4 +1,4 @@
-"""The picture of a plan."""
+"""The pictures of a plan and of a training run."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,10 +18,9 @@ def draw_settings(
     settings: Sequence[Setting], shots: Array, wires: Sequence[Hashable]
 ) -> tuple[Any, Any]:
     """Draw a row for each circuit, the most shots first, with a bar for those shots beside it."""
-    try:
-        from matplotlib import colors, patches, pyplot, ticker
-    except ImportError as error:
-        raise ImportError("plan.draw needs matplotlib. Install it with pip.") from error
+    pyplot = _pyplot("plan.draw")
+    from matplotlib import colors, patches, ticker
+
     if not len(settings):
         raise ValueError("The plan has no settings, as its Hamiltonian is a constant.")
     order = np.argsort(-shots, kind="stable")
@@ -61,6 +60,39 @@ def draw_settings(
     title = f"{size:,} circuits, {shots.sum():,} shots"
     figure.legend(handles=keys, loc="outside upper center", ncols=4, frameon=False, title=title)
     return figure, axes
+
+
+def draw_training(
+    rounds: Sequence[tuple[int, float, float]], final: tuple[int, float, float]
+) -> tuple[Any, Any]:
+    """Draw each round's shots, energy and standard error, and those of the whole run."""
+    figure, axes = _pyplot("result.draw").subplots(figsize=(6.4, 4), layout="constrained")
+    shots, energies, errors = np.transpose(rounds)
+    total, energy, error = final
+    style = {"markersize": 5 if len(rounds) < 30 else 2.5, "elinewidth": 0.6, "linewidth": 1}
+    axes.errorbar(
+        shots.cumsum(), energies, errors, fmt="o-", color="#0072B2", label="rounds", **style
+    )
+    axes.axhspan(energy - error, energy + error, color=_COLOURS["X"], alpha=0.15, linewidth=0)
+    label = f"final energy, {energy:.6g} ± {error:.2g}"
+    axes.errorbar(total, energy, error, fmt="s", color=_COLOURS["X"], capsize=3, label=label)
+    axes.set(
+        xlabel="shots spent", ylabel="measured energy ± standard error", xlim=(0, 1.05 * total)
+    )
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.locator_params(axis="x", nbins=5)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure, axes
+
+
+def _pyplot(caller: str) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(f"{caller} needs matplotlib. Install it with pip.") from error
+    return pyplot
 
 
 def _letters(setting: Setting) -> list[str]:

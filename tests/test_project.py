@@ -35,10 +35,13 @@ LAYERS = [
     "backends",
     "gradients",
     "estimation",
+    "training",
     "workflow",
     "transform",
     "estimators",
     "calibration",
+    "minimum",
+    "minimize",
     "__init__",
 ]
 

@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from ..circuits.energy import Energy
 from ..circuits.gates import postselects
 from ..estimation.combination import Combination, Contribution
+from ..estimation.linearised import Linearised, Summand
 from ..gradients.rules import no_rule
 from ..paulis.operators import is_traced, known_value
 from ..support import private
@@ -89,7 +90,8 @@ class Trace:
         if not linear:
             raise ValueError(
                 "A transform on the QNode combines energies in a way that is not linear, so no "
-                "bound follows. Use a linear one, such as qml.noise.richardson_extrapolate."
+                "bound follows. Use a linear one, such as Richardson extrapolation, or "
+                "mitigation='auto'."
             )
         return probed
 
@@ -105,8 +107,14 @@ def value_of(qnode: qml.QNode, args: Any, kwargs: Any, separate: bool) -> Combin
 def gradient_of(
     qnode: qml.QNode, args: Any, kwargs: Any, separate: bool, argnums: Any
 ) -> Combination:
-    """Apply the chain rule to Σ_r weight_r(x) · row_r(gate parameters(x))."""
     point, nest, arguments = as_vector(args, argnums)
+    return linearised(qnode, point, arguments, kwargs, separate).gradient(nest)
+
+
+def linearised(
+    qnode: qml.QNode, point: Any, arguments: Callable[[Any], Any], kwargs: Any, separate: bool
+) -> Linearised:
+    """Apply the chain rule to Σ_r weight_r(x) · row_r(gate parameters(x))."""
     seen: dict[str, Any] = {}
 
     def classical_part(vector: Any) -> Any:
@@ -114,8 +122,8 @@ def gradient_of(
         probed = trace.probe()
         if qml.math.shape(probed)[1] != 1:
             raise ValueError(
-                f"The QNode returns {qml.math.shape(probed)[1]} values, but estimate_gradient "
-                "takes one energy. Use one qml.expval, without broadcasting or a shot vector."
+                f"The QNode returns {qml.math.shape(probed)[1]} values, but one energy is "
+                "needed. Use one qml.expval, without broadcasting or a shot vector."
             )
         trained = {
             (index, slots_of(tape, [place])[0]): value
@@ -139,23 +147,19 @@ def gradient_of(
     jacobian = require_known(qml.math.jacobian(classical_part)(point)).astype(float)
     weights = seen["weights"][1:, 0]
     by_weight, by_gate = jacobian[1 : 1 + len(weights)], jacobian[1 + len(weights) : -1]
-    contributions = []
+    summands, offsets = [], seen["trace"].offsets
     for index, rows, energy in seen["energies"]:
-        if by_weight[rows].any():  # trainable coefficients
-            contributions.append(Contribution(energy, by_weight[rows].T))
         own = [
-            k for k, (tape, _) in enumerate(seen["trained"]) if tape == index and by_gate[k].any()
+            k
+            for k, (tape, _) in enumerate(seen["trained"])
+            if tape == index and by_gate[k].any() and weights[rows].any()
         ]
-        if own and weights[rows].any():
-            if postselects(energy.operations):
-                raise ValueError(f"estimate_gradient has no bound to give. {POSTSELECTION}")
-            slots = [seen["trained"][k][1] for k in own]
-            contributions.append(
-                Contribution(energy, np.kron(by_gate[own].T, weights[rows]), slots)
-            )
-    return Combination(
-        contributions, jacobian[0] + seen["trace"].offsets @ by_weight, nest, separate
-    )
+        if own and postselects(energy.operations):
+            raise ValueError(f"The gradient has no bound to give. {POSTSELECTION}")
+        slots = [seen["trained"][k][1] for k in own]
+        summands.append(Summand(energy, weights[rows], by_weight[rows], slots, by_gate[own]))
+    constant = float(seen["weights"][0, 0] + weights @ offsets)
+    return Linearised(summands, constant, jacobian[0] + offsets @ by_weight, separate)
 
 
 def as_vector(
@@ -198,7 +202,7 @@ def require_known(value: Any) -> Array:
     known = known_value(value)
     if known is None:
         raise ValueError(
-            "estimate, estimate_gradient and dry_run cannot run under jax.jit or jax.vmap. Call "
+            "The estimators, minimize and dry_run cannot run under jax.jit or jax.vmap. Call "
             "them outside, or compile a QNode under shadow_grouping."
         )
     return known

@@ -1,0 +1,56 @@
+"""One energy near a point, as a function of a vector of parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..circuits.energy import Energy
+from ..gradients.experiments import Slot
+from ..support.bits import Array
+from .combination import Combination, Contribution
+
+
+class Summand(NamedTuple):
+    """Σ weights(x) · rows(angles(x)), for the rows of one energy."""
+
+    energy: Energy
+    weights: Array  # (rows,)
+    by_weight: Array  # (rows, parameters): the weights' derivatives, for trained coefficients
+    slots: Sequence[Slot]
+    by_angle: Array  # (slots, parameters)
+
+    def without(self, parameters: Array) -> "Summand":
+        """Leave out the gates that these parameters turn, which must be at an angle of 0."""
+        dropped = self.by_angle[:, parameters].any(axis=1)
+        if not dropped.any():
+            return self
+        gates = {gate for (gate, _), gone in zip(self.slots, dropped, strict=True) if gone}
+        kept = [k for k in range(len(self.energy.operations)) if k not in gates]
+        places = {gate: place for place, gate in enumerate(kept)}
+        return self._replace(
+            energy=replace(self.energy, operations=[self.energy.operations[k] for k in kept]),
+            slots=[(places[gate], place) for gate, place in self.slots if gate in places],
+            by_angle=self.by_angle[~dropped],
+        )
+
+
+class Linearised(NamedTuple):
+    summands: Sequence[Summand]
+    constant: float  # the part that takes no shots
+    constant_slopes: Array
+    separate: bool
+
+    def value(self) -> Combination:
+        parts = [Contribution(s.energy, s.weights[None]) for s in self.summands]
+        return Combination(parts, np.array([self.constant]), lambda v: v[0], self.separate)
+
+    def gradient(self, arrange: Callable[[Array], Any]) -> Combination:
+        parts = []
+        for energy, weights, by_weight, slots, by_angle in self.summands:
+            if by_weight.any():
+                parts.append(Contribution(energy, by_weight.T))
+            if slots:
+                parts.append(Contribution(energy, np.kron(by_angle.T, weights), slots))
+        return Combination(parts, self.constant_slopes, arrange, self.separate)

@@ -1,0 +1,272 @@
+"""The rounds of a training run: slopes or energies, with shots where they matter most.
+
+Plans are made once, at one budget, and each round only scales their shots.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.backend import Backend
+from ..circuits.energy import Energy, Experiment
+from ..gradients.experiments import Slot, gradient_experiments
+from ..gradients.rules import shift_rule
+from ..planning import limits
+from ..planning.allocation import round_shots, scale_to
+from ..planning.options import Options
+from ..statistics.estimate import totals
+from ..statistics.linear import LinearEstimator
+from ..statistics.run import Run
+from ..support.bits import Array
+from .linearised import Linearised, Summand
+
+_PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
+_ENERGY_SHARE = 0.25  # of a round of slopes, over the root of their number
+_GRAIN = 1e-6  # radians
+_PRIOR_SHOTS = 20  # the weight of the guess at a variance, which few shots may show as 0
+
+
+class OutOfShotsError(Exception):
+    """What is left of the budget cannot cover the circuits of a round."""
+
+    def __init__(self, needed: int) -> None:
+        self.needed = needed
+
+
+class Question(NamedTuple):
+    """Asks for the slopes at a point, with the least Σ importance · variance. 0 leaves one out."""
+
+    point: Array
+    importance: Array
+
+
+class Slopes(NamedTuple):
+    """The energy at a point, and its first and second derivative by each parameter."""
+
+    point: Array
+    energy: float
+    energy_variance: float
+    gradient: Array
+    variances: Array
+    curvatures: Array  # of each gate alone, summed; near enough to scale a step
+    curvature_variances: Array
+    shots: int
+
+    def of(self, chosen: Array) -> "Slopes":
+        """Keep only some of the parameters."""
+        return Slopes(*(field[chosen] if isinstance(field, Array) else field for field in self))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One experiment of a round. Output 0 is the energy, and output 1 + i the slope by i."""
+
+    experiment: Experiment
+    key: Hashable  # the same in every round
+    outputs: Array
+    coeffs: Array  # (outputs, terms)
+    bends: Array | None = None  # (outputs, terms): in the curvatures, less the `base`'s values
+    base: "_Part | None" = None
+
+
+class Survey:
+    """Runs rounds on a backend, and learns the variance of each experiment from them."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        options: Options,
+        linearise: Callable[[Array, bool], Linearised],
+        rates: Array,
+    ) -> None:
+        """`linearise` takes a point, and whether derivatives are needed there."""
+        self.backend, self.options, self._linearise, self.left = backend, options, linearise, 0
+        # A resumed run must ask for the same circuits, even if its arithmetic rounds otherwise.
+        self._grain = np.exp2(np.floor(np.log2(_GRAIN / np.where(rates > 0, rates, 1))))
+        self.unit = options.shot_unit * options.least_units
+        self._limits = limits.ShotRange(self.unit, options.limits.most)
+        self._seen: dict[Hashable, tuple[Array, float]] = {}  # Σ shots · variance of one; Σ shots
+        self._scale = 1.0  # of the variances, over their guesses
+        self.leakage: float | None = None  # as the first round shows it
+        self.shot_variance = 0.0  # of one shot of the energy, in the last round
+
+    def slopes(self, questions: Sequence[Question], shots: float) -> list[Slopes]:
+        """Measure the energy and the curvatures for the first question only."""
+        found = [self._at(question.point, True) for question in questions]
+        asked = [list(self._slope_parts(k, q, found[k])) for k, q in enumerate(questions)]
+        parts = [part for own in asked for part in own]
+        scores = np.array(
+            [
+                np.sqrt(np.append(0, question.importance)[p.outputs] @ self._variances(p))
+                for question, own in zip(questions, asked, strict=True)
+                for p in own
+            ]
+        )
+        plain = np.array([np.sqrt(self._variances(p)[0]) * (p.outputs[0] == 0) for p in parts])
+        share = _ENERGY_SHARE / np.sqrt(np.count_nonzero(questions[0].importance))
+        runs = self._run(
+            parts, np.maximum(scores, share * scores.sum() * plain / plain.sum()), shots
+        )
+        return [self._answer(q.point, found[k], asked[k], runs) for k, q in enumerate(questions)]
+
+    def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
+        found = [self._at(point, False) for point in points]
+        asked = [
+            [p for k, summand in enumerate(own.summands) for p in self._unshifted(k, summand)]
+            for own in found
+        ]
+        parts = [part for own in asked for part in own]
+        runs = self._run(parts, np.sqrt([self._variances(part)[0] for part in parts]), shots)
+        answers = [self._answer(x, found[k], asked[k], runs) for k, x in enumerate(points)]
+        return np.array([a.energy for a in answers]), np.array([a.energy_variance for a in answers])
+
+    def _at(self, point: Array, derivatives: bool) -> Linearised:
+        return self._linearise(np.round(point / self._grain) * self._grain + 0.0, derivatives)
+
+    def planned(self, energy: Energy) -> Energy:
+        """Return the energy at the budget for which its plans are made."""
+        planner = energy.planner.allowing_for(self.leakage)
+        if planner.fixed is not None:
+            return replace(energy, shots=int(planner.fixed.shots.sum()))
+        units = max(
+            _PLANNED_SHOTS // self.unit, _PLANNED_SHOTS_PER_CIRCUIT * planner.fewest_circuits
+        )
+        return replace(energy, planner=planner, shots=units * self.unit)
+
+    def resized(self, estimator: LinearEstimator, shots: int) -> LinearEstimator:
+        """Scale an estimator's shots. Every setting keeps some, so no term is lost."""
+        units, weights = shots // self.unit, estimator.shots.astype(float)
+        counts = round_shots(scale_to(units, weights, np.ones(len(weights))), units)
+        return limits.fit(estimator.with_shots(counts * self.unit), self._limits, self.unit)
+
+    def _unshifted(self, key: Hashable, summand: Summand) -> Iterator[_Part]:
+        weights = np.column_stack([summand.weights, summand.by_weight]).T
+        outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
+        for experiment in self.planned(summand.energy).experiments():
+            if len(experiment.estimator.shots):
+                yield _Part(experiment, key, outputs, weights[outputs] @ experiment.weights)
+
+    def _slope_parts(
+        self, index: int, question: Question, linearised: Linearised
+    ) -> Iterator[_Part]:
+        for k, summand in enumerate(linearised.summands):
+            base = None if index else next(self._unshifted(k, summand), None)
+            yield from filter(None, [base])
+            energy, by_angle = self.planned(summand.energy), summand.by_angle
+            wanted = np.flatnonzero(by_angle[:, question.importance > 0].any(axis=1))
+            slots = [summand.slots[place] for place in wanted]
+            by_angle = by_angle[wanted] * (question.importance > 0)
+            frequencies = np.array([top_frequency(energy, slot) for slot in slots])
+            slopes = np.kron(by_angle.T, summand.weights)
+            bends = np.kron(by_angle.T**2 * frequencies, summand.weights)
+            for e in gradient_experiments(energy, slots, linearised.separate):
+                outputs = np.flatnonzero(slopes[:, e.outputs].any(axis=1))
+                own = np.ix_(outputs, e.outputs)
+                key = (index, k, e.outputs.tobytes(), outputs.tobytes(), e.scale)
+                coeffs, bent = e.scale * slopes[own], abs(e.scale) * bends[own]
+                yield _Part(e, key, 1 + outputs, coeffs @ e.weights, bent @ e.weights, base)
+
+    def _variances(self, part: _Part) -> Array:
+        """Return the variance of one shot for each of the part's outputs."""
+        total, shots = self._seen.get((part.key, part.outputs.tobytes()), (0.0, 0.0))
+        return (total + _PRIOR_SHOTS * self._scale * _guess(part)) / (shots + _PRIOR_SHOTS)
+
+    def _run(self, parts: Sequence[_Part], scores: Array, shots: float) -> dict[_Part, Run]:
+        """Share the shots in proportion to the scores, and run all parts as one batch."""
+        floors = np.array([len(part.experiment.estimator.shots) for part in parts], float)
+        if floors.sum() * self.unit > self.left:
+            raise OutOfShotsError(int(floors.sum()) * self.unit)
+        units = int(np.clip(shots // self.unit, floors.sum(), self.left // self.unit))
+        # Equal scores get equal shots, so that they share a job.
+        counts = np.floor(scale_to(units, scores, floors) + 1e-9).astype(np.int64) * self.unit
+        experiments = [
+            replace(part.experiment, estimator=self.resized(part.experiment.estimator, count))
+            for part, count in zip(parts, counts.tolist(), strict=True)
+        ]
+        runs = dict(zip(parts, self.backend.runs(experiments), strict=True))
+        self.left -= int(counts.sum())
+        self._learn(runs)
+        return runs
+
+    def _learn(self, runs: dict[_Part, Run]) -> None:
+        self._seen = {key: (total / 2, n / 2) for key, (total, n) in self._seen.items()}
+        seen = guessed = 0.0
+        for part, run in runs.items():
+            key, shots = (part.key, part.outputs.tobytes()), float(run.estimator.shots.sum())
+            variances = shots * np.array([_variance(run, coeffs) for coeffs in part.coeffs])
+            total, before = self._seen.get(key, (0.0, 0.0))
+            self._seen[key] = (total + shots * variances, before + shots)
+            seen, guessed = seen + variances.sum(), guessed + _guess(part).sum()
+        self._scale = max(seen / guessed, 1 / sum(n for _, n in self._seen.values()))
+        plain = {part.key: part for part in runs if part.outputs[0] == 0}.values()
+        self.shot_variance = sum(self._variances(part)[0] for part in plain)
+        if self.leakage is None:
+            self.leakage = totals([runs[part] for part in plain])["leakage"] or 0.0
+
+    def _answer(
+        self, point: Array, linearised: Linearised, parts: Sequence[_Part], runs: dict[_Part, Run]
+    ) -> Slopes:
+        values = np.append(linearised.constant, linearised.constant_slopes)
+        variances, curvatures, unsure = np.zeros((3, len(values)))
+        baselines: dict[_Part, Array] = {}  # the weights of a base's terms in the curvatures
+        for part in parts:
+            run = runs[part]
+            noise = self._variances(part) / max(run.estimator.shots.sum(), 1)
+            values[part.outputs] += part.coeffs @ run.term_estimates
+            variances[part.outputs] += noise
+            if part.bends is not None and part.base is not None:
+                curvatures[part.outputs] += part.bends @ run.term_estimates
+                unsure[part.outputs] += noise * _squares(part.bends) / _guess(part)
+                if part.base not in baselines:
+                    baselines[part.base] = np.zeros((len(values), part.base.coeffs.shape[1]))
+                columns = _columns(part.experiment.estimator, part.base.experiment.estimator)
+                baselines[part.base][np.ix_(part.outputs, columns)] += part.bends
+        for base, weights in baselines.items():
+            curvatures -= weights @ runs[base].term_estimates
+            unsure += variances[0] * _squares(weights) / _guess(base)[0]
+        if not np.isfinite(values).all():
+            raise ValueError(f"The energy at {point} is not finite. Check the QNode there.")
+        # What no circuit measured is exact, and a trace of doubt spares the searches that case.
+        variances, unsure = (v + 1e-12 * variances.max() + 1e-100 for v in (variances, unsure))
+        shots = sum(int(runs[part].estimator.shots.sum()) for part in parts)
+        return Slopes(
+            point,
+            values[0],
+            variances[0],
+            values[1:],
+            variances[1:],
+            curvatures[1:],
+            unsure[1:],
+            shots,
+        )
+
+
+def top_frequency(energy: Energy, slot: Slot) -> float:
+    """Return how fast the energy can vary with an angle, which is the sum of its rule's weights."""
+    return sum(abs(row[0]) for row in shift_rule(energy.operations[slot[0]], slot[1]))
+
+
+def _squares(coeffs: Array) -> Array:
+    return (coeffs**2).sum(axis=1)
+
+
+def _guess(part: _Part) -> Array:
+    return _squares(part.coeffs) + 1e-100
+
+
+def _variance(run: Run, coeffs: Array) -> float:
+    own = run.estimator.table.coeffs
+    factor = coeffs @ own / (own @ own or 1)
+    if np.allclose(coeffs, factor * own, rtol=1e-12, atol=0):
+        return factor**2 * run.variance
+    return Run(run.estimator.with_coeffs(coeffs), run.outcomes).variance
+
+
+def _columns(part: LinearEstimator, whole: LinearEstimator) -> Array:
+    """Return the place of each of the part's terms among the whole's."""
+    if len(part.table) == len(whole.table):
+        return np.arange(len(whole.table))
+    places = {word: k for k, word in enumerate(whole.table.words)}
+    return np.array([places[word] for word in part.table.words], int)

@@ -1,0 +1,171 @@
+"""`minimize`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from .backends.backend import Backend
+from .estimation.account import Account
+from .estimation.survey import OutOfShotsError, Survey
+from .estimators import DEFAULT_MAX_SHOTS, _check_qnode
+from .minimum import Minimum, Round
+from .support.bits import Array
+from .support.checks import check_count, check_precision, warn
+from .support.runtime import progress_bar
+from .support.versions import explaining_new_jax
+from .training.search import Search
+from .workflow.objective import Objective
+from .workflow.qnode import for_call, merged_request, real_device, sampling_config
+
+DEFAULT_TOLERANCE = 1.6e-3
+_OWN_OPTIONS = ("tolerance", "max_shots", "args", "kwargs", "callback")
+
+
+@explaining_new_jax()
+def minimize(
+    qnode: qml.QNode,
+    params: Any,
+    *,
+    tolerance: float | None = None,
+    max_shots: int | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[[Round], Any] | None = None,
+    **options: Any,
+) -> Minimum:
+    """Find the lowest energy near `params`, choosing every step and its shots, and measure it.
+
+    Args:
+        qnode: A plain QNode, or one under `shadow_grouping`, that returns one expectation value.
+            Its own shots are ignored.
+        params: The start: the QNode's first argument, of any shape and framework.
+        tolerance: Stop once the energy still to be gained is estimated to be below this, and
+            measure the energy to this standard error. It is 1.6e-3 unless `max_shots` is given.
+        max_shots: The most shots of the whole run; 10**8 by default. Without a `tolerance`, all of
+            them are spent.
+        args: The QNode's further arguments, which are not trained.
+        kwargs: Its keyword arguments.
+        callback: Is given each `Round`, and may raise StopIteration to end the training there.
+        **options: As for `shadow_grouping`. `symmetry` defaults to "auto".
+
+    >>> @qml.qnode(qml.device("default.qubit", seed=1))
+    ... def energy(angle):
+    ...     qml.RY(angle, 0)
+    ...     return qml.expval(qml.X(0) + qml.Z(0))
+    >>> result = minimize(energy, 2.0, tolerance=0.005)
+    >>> result.converged, round(result.energy.value, 1)
+    (True, -1.4)
+    """
+    _check_qnode(qnode)
+    _check_call(args, kwargs, callback)
+    request = merged_request(qnode, options, _OWN_OPTIONS).with_default_symmetry()
+    if tolerance is not None or max_shots is None:
+        tolerance = check_precision(
+            DEFAULT_TOLERANCE if tolerance is None else tolerance, "tolerance"
+        )
+    max_shots = check_count("max_shots", DEFAULT_MAX_SHOTS if max_shots is None else max_shots)
+    planning = request.on(real_device(qnode)).options
+    unit = planning.shot_unit * planning.least_units
+    node = qnode.update_shots(10**9 // unit * unit)  # the rounds choose the real shots
+    node.diff_method = "parameter-shift"
+    node = for_call(node, replace(request, open_budget=True))
+    backend = Backend(real_device(node), sampling_config(node), node.device.route)
+    objective = Objective(node, params, args, kwargs or {}, request.separate)
+    outline = objective.outline()
+    search = Search(outline)
+    objective.frozen = search.frozen
+    survey = Survey(backend, planning, objective.at, outline.rates)
+    start, least = objective.at(search.first, False), search.least_shots(survey)
+    account = Account(survey, start, least, max_shots, tolerance)
+    run = _Run(backend, objective, search.first)
+    try:
+        with backend.serving():
+            converged, message = run.train(search, account, callback)
+            energy = account.final_energy(objective.at(run.best, False))
+    except BaseException as error:
+        if run.history:
+            vars(error)["partial_params"] = objective.params(run.best)
+            error.add_note(
+                f"{len(run.history)} rounds had finished. The attribute partial_params of this "
+                "exception holds their best parameters."
+            )
+        raise
+    spent = backend.spent
+    found, history = objective.params(run.best), tuple(run.history)
+    return Minimum(
+        found, energy, converged, message, spent.shots, spent.circuits, spent.jobs, history
+    )
+
+
+def _check_call(args: Any, kwargs: Any, callback: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args={args!r:.60} is not a tuple. For one argument, pass args=(value,).")
+    if not isinstance(kwargs, Mapping | None):
+        raise TypeError(f"kwargs={kwargs!r:.60} is not a mapping. Pass a dict of names and values.")
+    if callback is not None and not callable(callback):
+        raise TypeError(
+            f"callback={callback!r:.60} is not a function. Pass one that takes a round."
+        )
+
+
+class _Run:
+    """The rounds so far, and their best point."""
+
+    def __init__(self, backend: Backend, objective: Objective, first: Array) -> None:
+        self._backend, self._objective = backend, objective
+        self.best, self.history = first, list[Round]()
+
+    def train(
+        self, search: Search, account: Account, callback: Callable[[Round], Any] | None
+    ) -> tuple[bool, str]:
+        """Return whether the tolerance was met, and why the training ended."""
+        tolerance, max_shots = account.tolerance, account.max_shots
+        total, before = None if tolerance else max_shots, copy(self._backend.spent)
+        factor = account.slope_factor()
+        with progress_bar("Minimizing", total=total, unit="shot", unit_scale=True) as bar:
+            try:
+                for step in search.steps(account.survey, tolerance and tolerance / factor):
+                    now, self.best = copy(self._backend.spent), step.best
+                    latest = Round(
+                        self._objective.params(step.measured),
+                        float(step.energy),
+                        float(np.sqrt(step.variance)),
+                        float(step.remaining * factor),
+                        now.shots - before.shots,
+                        now.circuits - before.circuits,
+                        now.jobs - before.jobs,
+                    )
+                    self.history.append(latest)
+                    before, energy = now, f"{latest.energy:.6g} ± {latest.std_error:.2g}"
+                    bar.set_postfix(round=len(self.history), energy=energy, refresh=False)
+                    bar.update(latest.shots)
+                    converged = tolerance is not None and latest.remaining <= tolerance
+                    if _asks_to_stop(callback, latest) and not converged:
+                        return False, "The callback stopped the training."
+                    if converged:
+                        return True, (
+                            f"The energy still to be gained is estimated at {latest.remaining:.2g} "
+                            f"or less, within tolerance={tolerance:g}."
+                        )
+            except OutOfShotsError:
+                pass
+        if tolerance is None:
+            return False, f"max_shots={max_shots:_} are spent. No tolerance was asked for."
+        message = (
+            f"max_shots={max_shots:_} ended the training before tolerance={tolerance:g} was met."
+        )
+        warn(f"{message} The energy is valid. To go further, start again from result.params.")
+        return False, message
+
+
+def _asks_to_stop(callback: Callable[[Round], Any] | None, latest: Round) -> bool:
+    try:
+        if callback is not None:
+            callback(latest)
+    except StopIteration:
+        return True
+    return False

@@ -1,0 +1,99 @@
+"""Many small steps with momentum, for many parameters whose coupling is unknown.
+
+Such energies have long, flat valleys, which few Newton steps do not follow. Each step is scaled by
+the gates' curvatures. Its length is set so that shot noise moves an angle by a fraction of a
+radian, which also carries it off plateaus, and falls to 0 over a stage, which averages the noise.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..estimation.survey import OutOfShotsError, Question, Slopes
+from ..support.bits import Array
+from . import quadratic
+from .readings import Oracle, Step
+
+_JITTER = 0.2  # radians
+_RATE, _FRICTION = 0.6, 0.1  # at most, and at least, in units of a Newton step for one parameter
+_LONGEST = 0.6  # radians in one step
+_ROUNDS = 40, 160  # of a stage, at least and at most
+_FIRST_SHOTS = 50  # for each parameter
+_FIRST_STAGE, _GROWTH = 20, 4  # the first, in the shots whose noise alone costs the tolerance
+_REMEMBERED = 12
+_CAUTION = 2.0
+
+
+def momentum(oracle: Oracle, point: Array, rates: Array, tolerance: float | None) -> Iterator[Step]:
+    """Yield each round of stages that grow, or without a tolerance of one that takes all shots."""
+    state = _Descent(oracle, point, rates)
+    yield state.advance(min(_FIRST_SHOTS * len(point), oracle.left / _ROUNDS[1]), 0.3)
+    shots = oracle.left if tolerance is None else _FIRST_STAGE * state.unit_noise / tolerance
+    while oracle.left:
+        shots = oracle.left if oracle.left < 2 * shots else max(shots, _ROUNDS[0] * state.fewest)
+        yield from _stage(state, oracle, min(shots, oracle.left))
+        shots *= _GROWTH
+    raise OutOfShotsError(state.fewest)
+
+
+def _stage(state: "_Descent", oracle: Oracle, shots: float) -> Iterator[Step]:
+    """Cool down over these shots. The gain over the second half tells how much is left."""
+    floor, middle, time = oracle.left - shots, None, 0.0
+    while (left := oracle.left - floor) > 0:
+        # The stride at which noise makes the jitter, for each shot of a round.
+        ideal = 2 * _JITTER**2 / state.unit_jitter
+        rounds = np.clip(ideal * shots * _FRICTION / state.rate, *_ROUNDS)
+        size = max(shots / rounds, state.fewest)
+        is_last = left < 2 * size
+        stride = min(ideal * size, state.rate / _FRICTION) * left / shots
+        step = state.advance(left if is_last else size, stride)
+        time += stride if middle is not None else 0
+        if middle is None and left < 0.7 * shots:
+            middle = step.best
+        if is_last:
+            if middle is not None and time:
+                gain = state.scales @ (step.best - middle) ** 2 / time
+                step = step._replace(remaining=_CAUTION * (gain + 4 * state.unit_noise / shots))
+            yield step
+            return
+        yield step
+
+
+class _Descent:
+    def __init__(self, oracle: Oracle, point: Array, rates: Array) -> None:
+        self._oracle, self._point, self._rates = oracle, point, rates
+        self._velocity, self._rounds = np.zeros(len(point)), deque[Slopes](maxlen=_REMEMBERED)
+        self._count = 0
+        self.scales, self.rate = rates**2, _RATE
+        self.fewest = 1  # shots that cover a round, as far as known
+        self.unit_noise = self.unit_jitter = 0.0  # of a Newton step, times its shots
+
+    def advance(self, shots: float, stride: float) -> Step:
+        """Take a step that, kept up, would come to `stride` Newton steps in each round."""
+        [new] = self._oracle.slopes([Question(self._point, 1 / self.scales)], shots)
+        self.fewest = new.shots if new.shots > 1.1 * shots else self.fewest
+        self._rounds.append(new)
+        amplitudes = quadratic.curvatures(self._rounds, new.point, self._rates)[2] / self._rates**2
+        self.scales = (amplitudes + 0.3 * amplitudes.mean()) / 1.3 * self._rates**2
+        variances = np.mean([r.variances * r.shots for r in self._rounds], axis=0)
+        self.unit_noise = float(variances @ (1 / self.scales) / 2)
+        self.unit_jitter = float(np.mean(variances * (self._rates / self.scales) ** 2))
+        self._keep_stable()
+        kept = min(np.clip(1 - self.rate / stride, 0.3, 1 - _FRICTION), 1 - 2 / (self._count + 2))
+        push = min(self.rate, stride * (1 - kept)) * new.gradient / self.scales
+        longest = _LONGEST / self._rates
+        self._velocity = np.clip(kept * self._velocity - push, -longest, longest)
+        self._point, self._count = new.point + self._velocity, self._count + 1
+        return Step(new.point, new.energy, new.energy_variance, self._point, np.inf)
+
+    def _keep_stable(self) -> None:
+        """Parameters that act alike curve more together. Slow down if the last step shows that."""
+        if len(self._rounds) < 2:
+            return
+        before, after = self._rounds[-2], self._rounds[-1]
+        step = after.point - before.point
+        noise = np.sqrt((before.variances + after.variances) @ step**2)
+        bend, size = (after.gradient - before.gradient) @ step - 2 * noise, self.scales @ step**2
+        limit = 1.5 * size / bend if bend > 0 else np.inf
+        self.rate = min(1.03 * self.rate, _RATE, limit)

@@ -1,0 +1,123 @@
+"""Newton steps in few rounds of growing size, where a fair guess at the Hessian is known."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.survey import Question, Slopes
+from ..support.bits import Array
+from . import quadratic
+from .readings import Oracle, Step, whole_if_last
+from .saddles import Trials
+from .shrinkage import Posterior
+
+_SHOTS_PER_GATE = 1000  # in the first round
+_GROWTHS = np.geomspace(0.3, 10, 30)  # of a round, over all shots before it
+_FAR = 30  # times its noise: a decrement at which the model's error matters more than shots do
+_RADIUS = 0.8  # radians
+_DOUBT, _DOUBT_PER_RADIAN, _BLIND_DOUBT = 0.15, 0.5, 1.0
+_SCATTER = 0.2  # of the gates' curvatures about the guess, beyond a common factor
+_MOST_ROUNDS = 40
+_SURE = 5.0  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """What is known before any shot. All but `point` and `active` are of the active parameters."""
+
+    point: Array
+    active: Array  # the parameters that move
+    rates: Array  # radians for each unit of a parameter
+    hessian: Array | None = None  # positive definite
+    own_curvatures: Array | None = None  # what the shifted circuits would show, if it were right
+    is_predicted: bool = False  # whether `point` is the free step's
+
+
+def newton(
+    oracle: Oracle, guess: Guess, trials: Trials, tolerance: float | None
+) -> Generator[Step, None, Array]:
+    """Yield each round. Return a point to go on from, if this search does not suit the energy."""
+    active, rates, point = guess.active, guess.rates, guess.point.copy()
+    anchor, radius, rounds = point[active], _RADIUS, list[Slopes]()
+    importance = np.zeros(len(point))
+    importance[active] = 1 if guess.hessian is None else np.diag(np.linalg.inv(guess.hessian))
+    shots = min(_SHOTS_PER_GATE * len(active), oracle.left / 13)
+    base, slopes = None, np.empty(0)
+    for _ in range(_MOST_ROUNDS):
+        questions = [Question(point, importance), *trials.questions(point, importance.max())]
+        whole, *tried = oracle.slopes(questions, whole_if_last(shots, oracle.left))
+        trials.record(tried)
+        rounds.append(latest := whole.of(active))
+        overshot = base is not None and _has_risen(base, slopes, latest)
+        if base is not None and overshot:
+            radius = np.abs((latest.point - base.point) * rates).max() / 2
+        else:
+            base, radius = latest, min(2 * radius, _RADIUS)
+        curvatures, variances, amplitudes = quadratic.curvatures(rounds, base.point, rates)
+        hessian, doubt = np.diag(amplitudes), _BLIND_DOUBT
+        if guess.hessian is not None:
+            hessian = _rescaled(guess, curvatures, variances)
+            doubt = _DOUBT + _DOUBT_PER_RADIAN * float(np.linalg.norm(base.point * rates))
+        model = quadratic.fit(rounds, base.point, rates, hessian, doubt)
+        posterior = Posterior(model, anchor, _spreads(guess, np.diag(hessian)))
+        step, slopes = posterior.minimum - base.point, model.slopes @ model.inverse
+        length = np.abs(step * rates).max()
+        # No round has yet seen whether the step gains what the model says.
+        unseen = min(doubt / 2, 1) ** 2 * ((model.inverse @ step) ** 2).sum() / 2
+        remaining = posterior.remaining + unseen + trials.remaining()
+        if length > radius:
+            step, remaining = step * radius / length, remaining + model.decrement
+        point = point.copy()
+        point[active] = base.point + step
+        # At the top of a wave there is no slope, but much to gain.
+        crests = (curvatures < -_SURE * np.sqrt(variances)) & (np.abs(step * rates) < 0.1)
+        downhill = trials.downhill()
+        stuck = downhill is not None or crests.any()
+        remaining = np.inf if stuck else remaining
+        yield Step(whole.point, whole.energy, whole.energy_variance, point, remaining)
+        if stuck:
+            return point if downhill is None else point + downhill
+        importance[active] = (model.axes**2).sum(axis=1)
+        last = sum(answer.shots for answer in (whole, *tried))
+        noise = importance[active] @ latest.variances / 2
+        if overshot or length > radius or model.decrement > _FAR * noise:
+            shots = min(last * (1 if overshot or length > radius else 2), oracle.left / 6)
+        else:
+            worth = last * noise / model.noise  # the shots to which all rounds amount
+            shots = worth * _growth(posterior, trials, tolerance)
+    return point
+
+
+def _has_risen(before: Slopes, slopes: Array, after: Slopes) -> bool:
+    """Tell whether a step went uphill, by the trapezoid rule or by the energies themselves."""
+    step = after.point - before.point
+    rise, error = (slopes + after.gradient) @ step, np.sqrt(after.variances @ step**2)
+    spread = np.sqrt(before.energy_variance + after.energy_variance)
+    return bool(rise > 2.5 * error or after.energy - before.energy > 4 * spread)
+
+
+def _rescaled(guess: Guess, curvatures: Array, variances: Array) -> Array:
+    """Let the device correct the guess: by a common factor, as noise gives, and gate by gate."""
+    assert guess.hessian is not None and guess.own_curvatures is not None
+    ratios = curvatures / guess.own_curvatures
+    precisions = 1 / (variances / guess.own_curvatures**2 + _SCATTER**2)
+    common = np.clip((precisions @ ratios + 4) / (precisions.sum() + 4), 0.02, 50)
+    own = common + (ratios - common) * precisions * _SCATTER**2
+    roots = np.sqrt(np.maximum(own, common / 2))
+    return guess.hessian * np.outer(roots, roots)
+
+
+def _spreads(guess: Guess, curvatures: Array) -> Array:
+    """Guess each parameter's error, up to a factor. The free step errs most where it is long."""
+    gains = curvatures * guess.point[guess.active] ** 2 * guess.is_predicted
+    return np.sqrt((1 + gains / (gains.mean() or 1)) / curvatures)
+
+
+def _growth(posterior: Posterior, trials: Trials, tolerance: float | None) -> float:
+    if tolerance is None:
+        return 3.0
+    enough = (
+        g for g in _GROWTHS if posterior.foreseen(1 + g) + trials.remaining(1 + g) < tolerance
+    )
+    return float(next(enough, _GROWTHS[-1]))
