@@ -222,6 +222,18 @@ def test_an_energy_whose_gradient_never_came_has_served(tmp_path):
     assert sg.dry_run(energy)(POINT).circuits == 3
 
 
+def test_an_interruption_while_a_gradient_is_planned_keeps_the_energy():
+    device = Paid(2)
+    gradient, planner = qml.grad(energy_on(device)), "workflow.device.gradient_experiments"
+    with (
+        mock.patch(f"pl_shadowgrouping.{planner}", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt, match="3 finished circuits"),
+    ):
+        gradient(trained())
+    gradient(trained())
+    assert sum(device.shots_run) == 5 * 300
+
+
 def test_another_process_cannot_take_an_energy_that_awaits_its_gradient(tmp_path):
     device, other = Paid(2), Paid(2, seed=1)
 
