@@ -8,6 +8,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 _FIRST_UNUSABLE_JAX = (0, 11)
 
@@ -27,6 +28,12 @@ def hyperparameters(operation: Operator) -> dict[str, Any]:
         settings["control_values"] = [bool(value) for value in operation.control_values]
         settings["work_wires"] = operation.work_wires
     return settings
+
+
+def tracked_specs(tape: QuantumScript) -> dict[str, Any]:
+    """Return what a simulator tells a tracker of a circuit. Only 0.45 has "errors"."""
+    specs = tape.specs
+    return {name: specs[name] for name in ("resources", "errors") if name in specs}
 
 
 def check_on_qubits(thing: Operator | Device) -> None:
