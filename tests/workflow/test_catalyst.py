@@ -170,6 +170,30 @@ def test_templates_and_a_hamiltonian_of_jax_arrays():
     assert_close(slopes, np.array(steps) / 2e-5, 3 * SIGMA)
 
 
+def test_many_parameters_in_an_array_or_in_a_list():
+    def circuit(x, y):
+        for k in range(40):
+            qml.RY(x[k] * y[k % 20], k % 3)
+            qml.CZ([k % 3, (k + 1) % 3])
+        qml.AngleEmbedding(x[np.array([5, 1, 3])], range(3))
+        qml.exp(qml.Y(0), -1j * x[0])
+        return qml.expval(qml.Z(0) + qml.X(1))
+
+    energy, point = grouped(circuit), (np.linspace(0, 1, 40), np.linspace(0.5, 1, 20).tolist())
+
+    @qml.qjit
+    def program(x, y):
+        constant = catalyst.grad(lambda w: w * energy(*point))(x[0])
+        return catalyst.grad(energy, argnums=(0, 1))(x, y), constant
+
+    found, constant = program(*point)
+    assert_close(constant, analytic(circuit)(*point), SIGMA)
+    expected = qml.grad(analytic(circuit))(*map(trainable, point))
+    assert_close(
+        np.concatenate([np.array(own) for own in found]), np.concatenate(expected), 2 * SIGMA
+    )
+
+
 def test_only_what_is_differentiated_is_shifted():
     @grouped
     def energy(weight, datum):
@@ -411,7 +435,7 @@ REFUSED = {
     "needs a traced value": lambda _: turning(lambda x: qml.cond(x > 0, qml.X)(0)),
     "wires or shots are traced": lambda _: turning(lambda x: qml.X(x.astype(int))),
     "cannot return": lambda _: turning(lambda x: qml.RX(x, 0), qml.counts),
-    "complex number": lambda _: catalyst.grad(turning(lambda x: qml.exp(qml.X(0), -1j * x))),
+    "complex number": lambda energy: catalyst.grad(lambda x: energy(1j * x)),
 }
 
 

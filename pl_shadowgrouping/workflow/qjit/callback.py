@@ -1,4 +1,4 @@
-"""The call of a decorated QNode as one of Catalyst's callbacks, from a vector to a vector.
+"""The call of a decorated QNode as one of Catalyst's callbacks.
 
 Within a derivative, the callback also returns its input x₀ and the Jacobian J, and the program goes
 on with f(x₀) + J (x − x₀), which has the right value and slope. A callback's backward rule would
@@ -15,11 +15,15 @@ import numpy as np
 import pennylane as qml
 
 from ...support.bits import Array, run_starts
+from .classical import Packing
 from .recording import Recording
 from .rules import constant_callback
 from .scope import Needs, Scope, as_function
 
 Linearised = tuple[Array, Array, Array]  # f(x₀), x₀ and J
+
+# Scaling by this is exact, and makes an array that the compiler will not merge with the user's.
+_SPARE = -(2.0**-23)
 
 
 def compiled_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -44,9 +48,7 @@ class _Site:
 
     def __init__(self, recording: Recording, scope: Scope) -> None:
         self._recording, self._scope = recording, scope
-        self._types = [(tracer.shape, tracer.dtype) for tracer in recording.tracers]
-        sizes = (math.prod(shape) * (1 + (kind.kind == "c")) for shape, kind in self._types)
-        self._starts = run_starts(sizes)
+        self._classical = recording.classical
         self._needs: Needs | None = None
         # The calls for the first row of a Jacobian take shots, and serve its other rows too.
         self._kept: dict[int, Linearised] = {}
@@ -56,20 +58,19 @@ class _Site:
         jax, callback = sys.modules["jax"], sys.modules["catalyst"].pure_callback
         outputs = self._recording.outputs
         starts = run_starts(math.prod(output.shape) for output in outputs).tolist()
-        pieces = list(map(self._as_reals, self._recording.tracers))
-        # Each padding makes a concatenation, which `Scope.needs` looks for, into a separate array.
-        vector, spare = (
-            jax.lax.concatenate([*pieces, np.zeros(1), np.full(1, pad)], 0) for pad in (0.0, 1.0)
-        )
-        shapes = ((starts[-1],), vector.shape, (starts[-1], len(vector)))
-        types = tuple(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+        vectors = list(map(self._as_reals, self._classical.inputs))
+        result = jax.ShapeDtypeStruct((starts[-1],), float)
         if self._scope.is_derivative:
-            results, point, jacobian = constant_callback(
-                self._ahead_of_rows, self._in_row, types, spare
+            # Catalyst takes no rule without an input.
+            spares = [_SPARE * vector for vector in vectors or [jax.numpy.zeros(1)]]
+            types = [jax.ShapeDtypeStruct((starts[-1] + 1, len(v)), float) for v in vectors]
+            results, *blocks = constant_callback(
+                self._ahead_of_rows, self._in_row, (result, *types), spares
             )
-            results += (jacobian * (vector - point)).sum(axis=1)
+            for vector, block in zip(vectors, blocks, strict=True):
+                results += (block[1:] * (vector - block[0])).sum(axis=1)
         else:
-            results = callback(self._value, types[0])(vector)
+            results = callback(self._value, result)(*vectors)
         return self._recording.returned(
             [
                 results[start:end].reshape(output.shape).astype(output.dtype)
@@ -83,26 +84,30 @@ class _Site:
                 "Inside qml.qjit, jax.grad and jax.vmap cannot pass through shadow_grouping. Use "
                 "qml.grad, or Catalyst's grad, value_and_grad, jacobian or vmap."
             )
-        if tracer.dtype.kind != "c":
-            return tracer.astype(float).reshape(-1)
-        if self._scope.is_derivative:
+        if tracer.dtype.kind == "c" and self._scope.is_derivative:
             raise NotImplementedError(
-                "Catalyst cannot differentiate a QNode under shadow_grouping that takes a traced "
-                "complex number. Use real ones, as in qml.evolve(G, t) for qml.exp(G, -1j * t)."
+                "Catalyst cannot differentiate a function that passes a traced complex number to a "
+                "QNode under shadow_grouping. Pass real ones, and combine them in the QNode."
             )
-        stacked = sys.modules["jax"].numpy.stack([tracer.real, tracer.imag])
-        return stacked.astype(float).reshape(-1)
+        return Packing.reals(tracer)
 
-    def _values(self, vector: Array) -> list[Any]:
-        values, parts = [], np.split(vector, self._starts[1:])
-        for (shape, kind), part in zip(self._types, parts, strict=False):
-            if kind.kind == "c":
-                part = np.array([1, 1j]) @ part.reshape(2, -1)
-            values.append(part.reshape(shape).astype(part.dtype if kind.kind in "fc" else kind)[()])
-        return values
+    def _joined(self, vectors: Sequence[Any]) -> Array:
+        return np.concatenate([np.zeros(0), *vectors])[: self._classical.given.size]
 
-    def _value(self, vector: Any) -> Array:
-        return np.array(self._recording.run(self._values(np.array(vector))), float)
+    def _values(self, parameters: Array) -> list[Any]:
+        packing = self._classical.parameters
+        return [packing.array(parameters, place) for place in range(len(packing.types))]
+
+    def _value(self, *vectors: Any) -> Array:
+        parameters = self._classical(self._joined(vectors))
+        return np.array(self._recording.run(self._values(parameters)), float)
+
+    def _in_blocks(self, found: Linearised) -> tuple[Array, ...]:
+        """Return the results, and for each input its value above its columns of the Jacobian."""
+        table = np.vstack(found[1:])
+        return found[0], *(
+            np.array(table[:, span], order="C") for span in self._classical.given.spans
+        )
 
     def _read_needs(self) -> Needs:
         self._needs = self._needs or self._scope.needs(self._ahead_of_rows)
@@ -111,50 +116,45 @@ class _Site:
             self._calls_ahead = self._calls = 0
         return self._needs
 
-    def _ahead_of_rows(self, vector: Any) -> Linearised:
+    def _ahead_of_rows(self, *spares: Any) -> tuple[Array, ...]:
         """Serve the run in which `jvp` and `vjp` find the value, before they find the Jacobian."""
         turn = self._calls_ahead % self._read_needs().turns
         self._calls_ahead += 1
-        return self._keep(turn, np.array(vector))
+        return self._in_blocks(self._keep(turn, self._joined(spares) / _SPARE))
 
-    def _in_row(self, vector: Any) -> Linearised:
+    def _in_row(self, *spares: Any) -> tuple[Array, ...]:
         needs = self._read_needs()
-        vector, turn = np.array(vector), self._calls % needs.turns
+        vector, turn = self._joined(spares) / _SPARE, self._calls % needs.turns
         found = self._kept.get(turn)
         if found is None or not np.array_equal(found[1], vector):
             found = self._keep(turn, vector)
         self._calls += 1
         if self._calls == needs.rows * needs.turns:
             self._kept, self._calls = {}, 0
-        return found
+        return self._in_blocks(found)
 
     def _keep(self, turn: int, vector: Array) -> Linearised:
         try:
-            self._kept[turn] = self._linearise(vector, self._read_needs().pieces)
+            self._kept[turn] = self._linearise(vector, self._read_needs().inputs)
         except BaseException:
             _Site._failures += 1
             raise
         return self._kept[turn]
 
-    def _linearise(self, vector: Array, pieces: Sequence[bool] | None) -> Linearised:
-        values = self._values(vector)
-        trained = [
-            place
-            for place, (_, kind) in enumerate(self._types)
-            if kind.kind == "f" and (pieces is None or pieces[place])
-        ]
+    def _linearise(self, vector: Array, inputs: Sequence[bool] | None) -> Linearised:
+        trained = self._classical.trained(inputs)
         if not trained:
             results = self._value(vector)
             return results, vector, np.zeros((len(results), len(vector)))
+        parameters = self._classical(vector)
+        values = self._values(parameters)
 
         def run(boxed: Any) -> Any:
             for place in trained:
-                start, end = self._starts[place : place + 2]
-                shape = self._types[place][0]
-                values[place] = boxed[start:end].reshape(shape) if shape else boxed[start]
+                values[place] = self._classical.parameters.array(boxed, place)
             return self._recording.run(values)
 
         # PennyLane takes the gradient's shots for the first row, and keeps them for the others.
-        row, results = autograd.make_vjp(run)(qml.numpy.array(vector, requires_grad=True))
-        jacobian = [row(unit) for unit in np.eye(len(results))]
-        return np.array(results, float), vector, np.array(jacobian, float)
+        row, results = autograd.make_vjp(run)(qml.numpy.array(parameters, requires_grad=True))
+        jacobian = np.array([row(unit) for unit in np.eye(len(results))], float)
+        return np.array(results, float), vector, self._classical.chain(vector, jacobian)

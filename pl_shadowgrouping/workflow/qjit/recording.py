@@ -21,6 +21,7 @@ from ...support import private
 from .. import pipeline
 from ..device import GroupingDevice
 from ..results import pack_result
+from .classical import ClassicalPart
 from .scope import uncompiled
 
 Item: TypeAlias = Operator | MeasurementProcess
@@ -36,25 +37,31 @@ class Recording:
     """One call of a decorated QNode.
 
     Attributes:
-        tracers: The traced values that the call depends on.
-        outputs: The shape and type of each array that it returns.
+        classical: The way from the program's arrays to the tape's traced parameters.
+        outputs: The shape and type of each array that the call returns.
     """
 
     def __init__(self, qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
         self._jax, self._qnode = sys.modules["jax"], copy.copy(qnode)
-        self.tracers: list[Any] = []
+        device = qnode.device.inner
+        self._has_key = self._is_tracer(private.jax_key(device))
+        keys = [jax_key_data(device)] if self._has_key else []
         with uncompiled():
+            self.classical = ClassicalPart(lambda: [*self._record(args, kwargs), *keys])
+        self.outputs = self._jax.tree.leaves(self._results)
+
+    def _record(self, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+        """Build the tape, and return its tracers."""
+        tracers: list[Any] = []
+        with self._jax.ensure_compile_time_eval():
             tape = self._construct(args, kwargs)
             with qml.QueuingManager.stop_recording():
-                self._builders = [self._take_apart(item) for item in tape.circuit]
-            key = jax_key_data(qnode.device.inner)
-            self._has_key = self._is_tracer(key)
-            self.tracers += [key] * self._has_key
+                self._builders = [self._take_apart(item, tracers) for item in tape.circuit]
         self._structure = (private.output_structure(self._qnode), tape.shots.has_partitioned_shots)
         self._qnode = self._qnode.update_shots(tape.shots)
         self._qnode.interface = "auto"  # of NumPy's or autograd's values
         self._results = self._foresee(tape)
-        self.outputs = self._jax.tree.leaves(self._results)
+        return tracers
 
     def _is_tracer(self, value: Any) -> bool:
         return isinstance(value, self._jax.core.Tracer)
@@ -71,14 +78,14 @@ class Recording:
             raise NotImplementedError(f"{_FIXED} Its wires or shots are traced. {_STATIC}")
         return tape
 
-    def _take_apart(self, item: Item) -> Callable[[Iterator[Any]], Item]:
+    def _take_apart(self, item: Item, tracers: list[Any]) -> Callable[[Iterator[Any]], Item]:
         """Collect the item's tracers, and return what builds it again from their values."""
         if isinstance(item, qml.ops.Conditional):  # which PennyLane cannot unflatten
-            base, outcome = self._take_apart(item.base), item.meas_val
+            base, outcome = self._take_apart(item.base, tracers), item.meas_val
             return lambda values: qml.ops.Conditional(outcome, base(values))
         leaves, structure = qml.pytrees.flatten(item)
         traced = list(map(self._is_tracer, leaves))
-        self.tracers += itertools.compress(leaves, traced)
+        tracers += itertools.compress(leaves, traced)
         arrays = [isinstance(leaf, self._jax.Array) for leaf in leaves]
         known = [
             None if is_traced else np.asarray(leaf) if is_array else leaf
@@ -117,8 +124,7 @@ class Recording:
             ]
             return finish(tuple(map(pack_result, tapes, blanks)))[0]
 
-        with uncompiled():
-            return jax.eval_shape(results)
+        return jax.eval_shape(results)
 
     def returned(self, arrays: Sequence[Any]) -> Any:
         """Nest one array for each of `outputs` as the QNode does."""
@@ -126,7 +132,7 @@ class Recording:
         return private.in_structure(results, *self._structure)
 
     def run(self, values: Sequence[Any]) -> Any:
-        """Call the QNode with a value for each tracer, and return all results as one vector."""
+        """Call the QNode with a value for each parameter, and return all results as one vector."""
         node = copy.copy(self._qnode)
         if self._has_key:
             seeded = private.with_stream(node.device.inner, values[-1])

@@ -1,26 +1,26 @@
 """A callback that Catalyst takes to be constant, within any number of derivatives."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 
 def constant_callback(
-    plain: Callable[[Any], Any], forward: Callable[[Any], Any], types: Any, vector: Any
+    plain: Callable[..., Any], forward: Callable[..., Any], types: Any, vectors: Sequence[Any]
 ) -> Any:
     """Call back with a rule of slope 0, since Catalyst refuses a callback that has no rule.
 
-    A derivative calls `forward`, and a run for the value alone calls `plain`.
-    The rule overwrites the vector, so nothing else may use that.
+    A derivative calls `forward`, and a run for the value alone calls `plain`. The rule overwrites
+    the vectors, so nothing else may use those.
     """
     callback, zeros = sys.modules["catalyst"].pure_callback, sys.modules["jax"].numpy.zeros
-    call, shape = callback(plain, types), vector.shape
-    call.fwd(lambda vector: (callback(forward, types)(vector), None))
-    call.bwd(lambda *_: (zeros(shape),))
+    call, sizes = callback(plain, types), list(map(len, vectors))
+    call.fwd(lambda *vectors: (callback(forward, types)(*vectors), None))
+    call.bwd(lambda *_: tuple(map(zeros, sizes)))
     # Rules are traced only in this context, which `grad` enters but `jvp` and `vjp` do not.
     with sys.modules["catalyst.tracing.contexts"].GradContext():
-        first, *others = call(vector)
+        first, *others = call(*vectors)
     return _rules_last().bind(first), *others
 
 

@@ -22,12 +22,14 @@ _SHARING = ("jax._src.pjit", "jax._src.lax.control_flow", "jax._src.ad_checkpoin
 
 @contextmanager
 def uncompiled() -> Iterator[None]:
-    """Let loops, conditions and adjoints build plain operators, as they do outside qjit."""
-    contexts = sys.modules["catalyst.tracing.contexts"]
+    """Let loops, conditions and adjoints build plain operators, and JAX be as outside qjit."""
+    contexts, jax = sys.modules["catalyst.tracing.contexts"], sys.modules["jax"]
+    gather = (sys.modules["jax._src.lax.slicing"], "gather_p", jax.lax.gather_p)
     with (
+        sys.modules["catalyst.utils.patching"].Patcher(gather),
+        sys.modules["catalyst.jax_extras"].transient_jax_config({"jax_dynamic_shapes": False}),
         contexts.EvaluationContext(contexts.EvaluationMode.INTERPRETATION),
         sys.modules["catalyst"].disable_autograph,
-        sys.modules["jax"].ensure_compile_time_eval(),
     ):
         yield
 
@@ -40,7 +42,7 @@ def as_function(function: Callable[..., Any]) -> Callable[..., Any]:
 class Needs(NamedTuple):
     """What one derivative asks of a callback."""
 
-    pieces: list[bool] | None = None  # of its input: whether each is differentiated, if known
+    inputs: list[bool] | None = None  # whether each is differentiated, if known
     turns: int = 1  # how often the function calls it
     rows: int = 1  # how often Catalyst runs the function
 
@@ -78,32 +80,29 @@ class Scope:
         return self._frame is not None and self._frame.f_locals["f"] is function
 
     def needs(self, callback: Callable[..., Any]) -> Needs:
-        """Read the finished trace. The callback's input must be a concatenation."""
+        """Read the finished trace."""
         found, self._frame = self._frame.f_locals if self._frame else {}, None
         if "jaxpr" not in found:
             return Needs()
         traced, chosen = found["jaxpr"], found["grad_params"].expanded_argnums
         flags = [place in chosen for place in range(len(traced.jaxpr.invars))]
-        pieces, turns = _follow(traced.jaxpr, flags, callback) or (None, 0)
+        inputs, turns = _follow(traced.jaxpr, flags, callback) or (None, 0)
         rows = sum(math.prod(output.shape) for output in traced.out_avals)
-        return Needs(pieces, turns, rows) if turns else Needs(pieces)
+        return Needs(inputs, turns, rows) if turns else Needs(inputs)
 
 
 def _follow(
     jaxpr: Any, flags: Sequence[bool], callback: Callable[..., Any]
-) -> tuple[list[bool] | None, int] | None:
+) -> tuple[list[bool], int] | None:
     """Follow the flagged inputs to the callback, and count its calls, as 0 if they may vary."""
     varying = {id(var) for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
-    joined: dict[int, list[bool]] = {}
     for step in jaxpr.eqns:
         name, own = step.primitive.name, [id(var) in varying for var in step.invars]
         if name == "python_callback" and step.params["callback"].func.func == callback:
-            return joined.get(id(step.invars[0])), 1
-        if name == "concatenate":
-            joined[id(step.outvars[0])] = own
-        elif name == "func" and (found := _follow(step.params["call_jaxpr"], own, callback)):
+            return own, 1
+        if name == "func" and (found := _follow(step.params["call_jaxpr"], own, callback)):
             return found
-        elif name == "for_loop" and not step.params["num_implicit_inputs"]:
+        if name == "for_loop" and not step.params["num_implicit_inputs"]:
             body, fixed = step.params["body_jaxpr"].jaxpr, step.params["body_nconsts"]
             carried = [any(own) and _is_inexact(var) for var in body.invars[fixed:]]
             if found := _follow(body, own[:fixed] + carried, callback):
@@ -112,6 +111,15 @@ def _follow(
         if any(own):
             varying.update(id(var) for var in step.outvars if _is_inexact(var))
     return None
+
+
+def flagged_outputs(jaxpr: Any, constants: Sequence[bool]) -> list[bool]:
+    """Tell which outputs of a trace without arguments may have a slope by the flagged constants."""
+    varying = {id(var) for var, flag in zip(jaxpr.constvars, constants, strict=True) if flag}
+    for step in jaxpr.eqns:
+        if any(id(var) in varying for var in step.invars):
+            varying.update(id(var) for var in step.outvars if _is_inexact(var))
+    return [id(var) in varying for var in jaxpr.outvars]
 
 
 def _is_inexact(var: Any) -> bool:
