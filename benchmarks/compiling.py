@@ -23,6 +23,7 @@ from . import circuits
 
 SHOTS = 100_000
 HEADER = [
+    "molecule",
     *("circuits", "transpilations", "least CZ", "most CZ"),
     *("first step, s", "next step, s", "peak memory, MB", "payload, MB"),
 ]

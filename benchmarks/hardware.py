@@ -1,14 +1,18 @@
 """Readout correction and jobs on fake IBM backends. It needs the extras `plugins` and `mthree`."""
 
 import importlib.util
+import json
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
 
 import pl_shadowgrouping as sg
 
-from . import circuits
+from . import circuits, compiling
 from .bench import table
 from .coverage import hydrogen
 
@@ -123,6 +127,12 @@ def jobs(bench, name):
     return [energy.circuits, energy.jobs, gradient.circuits, gradient.jobs, f"{loss:.3f}"]
 
 
+def compile_costs(bench, name):
+    """Measure in a process of its own, whose peak memory is then this gradient's."""
+    command = [sys.executable, "-m", compiling.__name__, name]
+    return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+
+
 def report(bench):
     if not all(map(importlib.util.find_spec, ("pennylane_qiskit", "mthree"))):
         yield 'Not measured: it needs `pip install ".[plugins,mthree]"`.'
@@ -152,5 +162,11 @@ def report(bench):
     yield table(
         "Jobs on qiskit.remote",
         header.split("; "),
+        [[*case, *row] for case, row in results.items()],
+    )
+    results = bench.map(compile_costs, [(bench.size("LiH", "H2"),)])
+    yield table(
+        "One gradient on FakeTorino",
+        compiling.HEADER,
         [[*case, *row] for case, row in results.items()],
     )
