@@ -22,6 +22,7 @@ from .readout.circuits import Circuit
 from .readout.rates import LEAST_CONTRAST, Calibration
 from .support.bits import Array, unpack
 from .support.checks import check_count
+from .support.versions import check_on_qubits
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.tracing import value_of
 
@@ -63,6 +64,7 @@ def calibrate(
     if (shots := check_count("shots", shots)) < 2:
         raise ValueError("shots=1 cannot prepare both a 0 and a 1. Pass many more, as 100_000.")
     device = real_device(qnode or qml.QNode(lambda: None, device))
+    check_on_qubits(device)
     given = (device.wires or ()) if wires is None and qnode is None else wires
     chosen = sorted_wires(qml.wires.Wires(() if given is None else given))
     request = Request.parse({"shot_range": shot_range, "checkpoint": checkpoint}).on(device)
@@ -159,9 +161,14 @@ def _usable(
     rates = errors / np.maximum(trials, 1)
     usable = (1 - rates.sum(axis=1) >= LEAST_CONTRAST) & trials.all(axis=1)
     columns: Any = (wires, qubits, map(tuple, errors.tolist()), map(tuple, trials.tolist()))
-    kept: Any = [tuple(itertools.compress(column, usable)) for column in columns]
+    names = ("wires", "qubits", "errors", "trials")
+    kept: Any = {
+        n: tuple(itertools.compress(c, usable)) for n, c in zip(names, columns, strict=True)
+    }
     now = datetime.now(UTC).replace(microsecond=0)
-    calibration = Calibration(provider_of(device).name, now, *kept, conditions_of(device))
+    calibration = Calibration(
+        provider_of(device).name, now, conditions=conditions_of(device), **kept
+    )
     for wire, qubit, is_usable, rate in zip(wires, qubits, usable, rates, strict=True):
         if not is_usable and wire != _spare(qubit):
             error = ValueError(

@@ -105,15 +105,18 @@ class PackedCounts(Mapping[str, int]):
     @classmethod
     def of_each(cls, shots: Array, qubits: int) -> list["PackedCounts"]:
         """Count (circuits, shots, bytes) samples, whose first bit is the first byte's lowest."""
-        padded = np.zeros((*shots.shape[:2], -(-shots.shape[2] // 8) * 8), np.uint8)
-        padded[..., : shots.shape[2]] = shots
-        words = padded.view("<u8")
-        if words.shape[2] > 1 or not words.size:
-            return [cls(*np.unique(own, axis=0, return_counts=True), qubits) for own in words]
+        size = shots.shape[2]
+        if size > 8 or not shots.size:
+            padded = np.pad(shots, [(0, 0), (0, 0), (0, -size % 8)]).view("<u8")
+            return [cls(*np.unique(own, axis=0, return_counts=True), qubits) for own in padded]
+        words = np.zeros(shots.shape[:2], np.uint32 if size <= 4 else np.uint64)
+        for place in range(size):
+            words |= shots[..., place].astype(words.dtype) << 8 * place
         words.sort(axis=1)
-        is_first = np.ones(shots.shape[:2], bool)
-        is_first[:, 1:] = words[:, 1:, 0] != words[:, :-1, 0]
-        bits, counts = words[is_first], np.diff(np.flatnonzero(is_first), append=is_first.size)
+        is_first = np.ones(words.shape, bool)
+        is_first[:, 1:] = words[:, 1:] != words[:, :-1]
+        firsts = np.flatnonzero(is_first)
+        bits, counts = words.ravel()[firsts, None].astype("<u8"), np.diff(firsts, append=words.size)
         ends = itertools.pairwise([0, *is_first.sum(axis=1).cumsum().tolist()])
         return [cls(bits[a:b], counts[a:b], qubits) for a, b in ends]
 

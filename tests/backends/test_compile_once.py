@@ -300,3 +300,16 @@ def test_rzz_is_never_sent_with_an_open_angle():
         sg.shadow_grouping(node(heisenberg, device))(GENERIC)
     turns = [step.params[0] for step in circuits_of(jobs)[0].data if step.name == "rzz"]
     assert all(isinstance(turn, float) and 0 <= turn <= np.pi / 2 for turn in turns)
+
+
+@pytest.mark.parametrize("qubits", [3, 12, 33, 64, 70])
+def test_packed_counts_are_those_of_the_samples(qubits):
+    from pl_shadowgrouping.readout.outcomes import Outcomes, PackedCounts
+
+    rng = np.random.default_rng(0)
+    bits = rng.integers(2, size=(5, qubits), dtype=np.uint8)[rng.integers(5, size=(2, 40))]
+    tables = PackedCounts.of_each(np.packbits(bits, axis=2, bitorder="little"), qubits)
+    expected = [Counter("".join(map(str, shot)) for shot in shots) for shots in bits]
+    assert list(map(dict, tables)) == expected
+    ours, plain = (Outcomes.from_counts(c, [None] * 2, qubits).sorted() for c in (tables, expected))
+    assert all(map(np.array_equal, vars(ours).values(), vars(plain).values()))

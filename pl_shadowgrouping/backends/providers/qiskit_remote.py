@@ -178,8 +178,8 @@ class QiskitRemote(QiskitProvider):
         finished = {}
         for pub, result in zip(receipt.details, self._results(receipt), strict=True):
             qubits = np.array(pub["qubits"])
-            # The first bit is the lowest of the last byte.
-            tables = PackedCounts.of_each(result.join_data().array[..., ::-1], len(qubits))
+            [register] = result.data.values()  # whose first bit is the lowest of its last byte
+            tables = PackedCounts.of_each(register.array[..., ::-1], len(qubits))
             for place, counts in zip(pub["places"], tables, strict=True):
                 if place in wanted:
                     finished[place] = counts, qubits

@@ -5,7 +5,8 @@ follow it, and which are constants that the transpiler may cancel, is learnt at 
 """
 
 import cmath
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
 
@@ -27,6 +28,7 @@ _EVOLUTIONS = (qml.ops.Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml
 _PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
 # A decomposition may take a short cut at special angles. A step this small is far below shot noise.
 _NUDGES = (0.0, 1e-7, 1e-6, 1e-5)
+_FAR_ANGLE = -41.3  # at which a sign or a remainder would show
 euler_angles = OneQubitEulerDecomposer("U").angles
 
 
@@ -42,6 +44,13 @@ Structure: TypeAlias = tuple[Step, ...]
 Parted: TypeAlias = tuple[Structure, list[float]]
 
 
+class Generic(NamedTuple):
+    """A kind of gate at most angles."""
+
+    structure: Structure
+    line: Array | None  # the slopes and offsets of its values, if they are linear in its one angle
+
+
 class Parter:
     """Parts the states of one batch, which share most of their gates."""
 
@@ -49,7 +58,7 @@ class Parter:
         self,
         decompose: Callable[[Operator], Sequence[Operator]],
         index: Mapping[Hashable, int],
-        learnt: dict[bytes, Structure | None],
+        learnt: dict[bytes, Generic | None],
     ) -> None:
         self._decompose, self._index, self._learnt = decompose, index, learnt
         self._gates: dict[int, tuple[Operator, Parted]] = {}  # each is held, to keep its id taken
@@ -69,7 +78,7 @@ class Parter:
             # Open what a gradient would, and as it would, so that its energy has the same gates.
             if _is_composite(gate) and (inner := pieces(gate)) is not None:
                 return self(inner)
-            if not any(map(np.ndim, gate.data)) and (parted := self._like_generic(gate)):
+            if gates.takes_angles(gate) and (parted := self._like_generic(gate)):
                 return parted
         steps = self._steps(gate)
         structure = tuple(
@@ -80,24 +89,39 @@ class Parter:
 
     def _like_generic(self, gate: Operator) -> Parted | None:
         """Give a gate the structure that it has at most angles."""
-        units = [1j if np.iscomplexobj(v) and not np.real(v) else 1 for v in gate.data]
-        draws = np.random.default_rng(0).uniform(0.3, 1.3, (3, len(units))) * units
-
-        def at(values: Any) -> Operator:
-            return qml.ops.functions.bind_new_parameters(gate, list(values))
-
+        draws = _draws(len(gate.data))
         try:
-            key = fingerprint(at(draws[0]))
+            key = fingerprint(_at(gate, draws[0]))
             if key not in self._learnt:
-                self._learnt[key] = _common(*(self._steps(at(draw)) for draw in draws[:2]))
+                self._learnt[key] = self._generic(gate)
         except Exception:  # the gate takes only some values, or fails at its own too
             return None
-        structure = self._learnt[key]
-        for nudge in _NUDGES if structure is not None else ():
-            nudged = at(np.add(gate.data, nudge * draws[2])) if nudge else gate
-            if (values := _values(structure or (), self._steps(nudged))) is not None:
-                return structure or (), values
+        if (generic := self._learnt[key]) is None:
+            return None
+        structure, line = generic
+        if line is not None:
+            return structure, (line[0] * _real(gate, gate.data[0]) + line[1]).tolist()
+        for nudge in _NUDGES:
+            nudged = _at(gate, np.add(gate.data, nudge * draws[2])) if nudge else gate
+            if (values := _values(structure, self._steps(nudged))) is not None:
+                return structure, values
         return None
+
+    def _generic(self, gate: Operator) -> Generic | None:
+        draws = _draws(len(gate.data))[:2]
+        probes = [self._steps(_at(gate, draw)) for draw in draws]
+        if (structure := _common(*probes)) is None:
+            return None
+        # PennyLane's gates are analytic in their angles, so a line that fits holds everywhere.
+        if len(gate.data) == 1 and gates.is_own(gate):
+            probes.append(self._steps(_at(gate, [_FAR_ANGLE])))
+            if None not in (found := [_values(structure, steps) for steps in probes]):
+                first, second, far = np.array(found)
+                slopes = (far - first) / (_FAR_ANGLE - draws[0, 0])
+                offsets = first - slopes * draws[0, 0]
+                if np.allclose(slopes * draws[1, 0] + offsets, second, rtol=0, atol=1e-12):
+                    return Generic(structure, np.array([slopes, offsets]))
+        return Generic(structure, None)
 
     def _steps(self, gate: Operator) -> list[Step]:
         is_native = gate.name in QISKIT_OPERATION_MAP and all(w in self._index for w in gate.wires)
@@ -114,6 +138,15 @@ class Parter:
             elif name not in _PHASES:
                 steps.append(Step(name, qubits, tuple(_real(piece, v) for v in piece.data)))
         return steps
+
+
+@cache
+def _draws(angles: int) -> Array:
+    return np.random.default_rng(0).uniform(0.3, 1.3, (3, angles))
+
+
+def _at(gate: Operator, angles: Iterable[Any]) -> Operator:
+    return qml.ops.functions.bind_new_parameters(gate, list(angles))
 
 
 def _is_composite(gate: Operator) -> bool:
