@@ -42,6 +42,7 @@ _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_
 
 class QiskitRemote(QiskitProvider):
     shares_jobs = repeats_freely = True
+    _is_corrected = False  # whether the circuits last prepared have a calibration
 
     @property
     def name(self) -> str:
@@ -127,8 +128,7 @@ class QiskitRemote(QiskitProvider):
                 tapes, finish = pipeline([item])
                 renamed = [qml.map_wires(tape, self._index)[0][0] for tape in tapes]
                 prepared.append(Ready(item, renamed, finish))
-        if qubits is None and prepared:
-            self._mention_mitigation()
+        self._is_corrected = qubits is not None
         return prepared
 
     def _mention_mitigation(self) -> None:
@@ -154,6 +154,8 @@ class QiskitRemote(QiskitProvider):
         first = job[0].item
         if not isinstance(first, Circuit):
             return None
+        if not self._is_corrected:
+            self._mention_mitigation()
         sampler = qiskit_device.Sampler(mode=self.device.session or self.device.backend)
         sampler.options.update(**self._sampler_options)
         seeds = (
