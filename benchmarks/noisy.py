@@ -1,6 +1,6 @@
-"""A noisy device that keeps each density matrix, so that any number of shots costs the same."""
+"""Noisy devices that keep each density matrix, so that any number of shots costs the same."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import pennylane as qml
@@ -8,6 +8,7 @@ from cachetools import LRUCache
 
 _PAULIS = [np.eye(2), *(P.compute_matrix() for P in (qml.X, qml.Y, qml.Z))]
 _NATIVE = ("CNOT", "CZ")
+_QISKIT = {"PauliX": "x", "Hadamard": "h", "RY": "ry", "CNOT": "cx"}
 _READOUT = ("Hadamard", "S", "PauliZ")
 
 
@@ -68,13 +69,16 @@ class Noisy(qml.devices.Device):
             (op.name, op.wires, *(np.array(d).tobytes() for d in op.data)) for op in operations
         )
         if key not in self._kept:
-            state = np.zeros([2] * 2 * len(self.wires), complex)
-            state.flat[0] = 1
             with qml.QueuingManager.stop_recording():
-                for gate in _native(operations):
-                    state = _applied(state, self._noisy(gate), list(gate.wires))
-            self._kept[key] = state
+                self._kept[key] = self._evolved(list(_native(operations)))
         return self._kept[key]
+
+    def _evolved(self, gates):
+        state = np.zeros([2] * 2 * len(self.wires), complex)
+        state.flat[0] = 1
+        for gate in gates:
+            state = _applied(state, self._noisy(gate), list(gate.wires))
+        return state
 
     def _noisy(self, gate):
         ideal, is_pair = channel([gate.matrix()]), len(gate.wires) == 2
@@ -104,3 +108,48 @@ class Noisy(qml.devices.Device):
         counts = self._rng.multinomial(shots, chances / chances.sum())
         self.log.append(shots)
         return {f"{k:0{len(wires)}b}": counts[k] for k in np.flatnonzero(counts).tolist()}
+
+
+@cache
+def _simulator(name):
+    from qiskit_aer import AerSimulator
+    from qiskit_ibm_runtime import fake_provider
+
+    backend = getattr(fake_provider, name)()
+    return backend, AerSimulator.from_backend(backend, method="density_matrix")
+
+
+class FakeIbm(Noisy):
+    """The gate noise of a fake IBM backend, on a circuit that is compiled once for all angles.
+
+    `folds` repeats every noisy gate. The readout is perfect.
+    """
+
+    def __init__(self, wires, name, folds=1, seed=0):
+        super().__init__(wires, folds=folds, seed=seed)
+        self._name = name
+
+    def _evolved(self, gates):
+        from qiskit import QuantumCircuit, transpile
+        from qiskit.circuit import Parameter
+
+        backend, simulator = _simulator(self._name)
+        circuit, values = QuantumCircuit(len(self.wires)), {}
+        for gate in gates:
+            angles = {Parameter(f"p{len(values)}"): float(angle) for angle in gate.data}
+            getattr(circuit, _QISKIT[gate.name])(*angles, *gate.wires)
+            values |= angles
+        compiled = transpile(circuit, backend, optimization_level=2, seed_transpiler=1)
+        folded = QuantumCircuit(*compiled.qregs)
+        for step in compiled.assign_parameters(values).data:
+            for fold in range(1 if step.name == "rz" else self._folds):
+                # Between two half turns about Z, √X is its inverse. The others are their own.
+                around = step.qubits if step.name == "sx" and fold % 2 else ()
+                for qubit in around:
+                    folded.rz(np.pi, qubit)
+                folded.append(step)
+                for qubit in around:
+                    folded.rz(np.pi, qubit)
+        folded.save_density_matrix(compiled.layout.final_index_layout()[::-1])
+        density = simulator.run(folded, shots=1).result().data()["density_matrix"]
+        return np.reshape(np.asarray(density), [2] * 2 * len(self.wires))

@@ -4,15 +4,14 @@ Each check leaves room for the shots' noise, so it speaks only of what the data 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..paulis.table import PauliTable
+from ..statistics.coherence import amplitudes, commonest_flips, frequencies
 from ..statistics.empirical_bounds import WeightedRuns
 from ..statistics.estimate import weighted_value
-from ..statistics.linear import LinearEstimator
 from ..statistics.ratio import ratio_bound
 from ..statistics.run import Run
 from ..statistics.selection import Selection
@@ -23,7 +22,6 @@ LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
 _LEAST_OVERLAP = 0.5
 _MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
 _MOST_LEAK_GAP = 0.3  # of the greater leakage
-_FLIP_PATTERNS = 32
 # Parts of δ. Whether the correction is made depends on the shots, so both values need their bound.
 _NUMERATOR, _FIDELITY, _UNCORRECTED = 0.7, 0.1, 0.2
 
@@ -186,33 +184,25 @@ class Correction:
         )
 
     def _is_coherent(self, correction: float) -> bool:
-        """Random errors leave the twin diagonal. Coherent ones give it amplitudes."""
-        if not self.evidence.checks:
+        """Tell whether the twin's amplitudes are much of its error, or may outweigh the correction.
+
+        An amplitude a adds to the state's own ψ on the same string, and so moves the energy by up
+        to 2|aψ| times that string's rise. No fidelity shows this.
+        """
+        evidence, selection = self.evidence, self.twin.selection
+        if not evidence.checks:
             return False
-        fidelity = self.twin.fidelity[0]
-        shift, noise = weighted_value(self.evidence.checks)
-        if abs(shift) - 4 * noise > _MOST_COHERENT * correction * fidelity:
+        twin, state, in_x = map(_largest, (self.twin.runs, evidence.overlap, evidence.checks))
+        flips, fidelity = commonest_flips(twin, selection.bits), self.twin.fidelity[0]
+        sizes = amplitudes(in_x, flips) / fidelity
+        if fidelity * sizes @ sizes > _MOST_COHERENT * abs(1 - fidelity):
             return True
-        in_z, in_x = (
-            max(runs, key=lambda r: r[0])[1] for runs in (self.twin.runs, self.evidence.checks)
-        )
-        flips = _coherent_flips(in_z, in_x, self.twin.selection.bits)
-        return flips / fidelity > _MOST_COHERENT * abs(1 - fidelity)
+        strings = flips ^ pack(selection.bits[None])
+        own = np.sqrt(abs(frequencies(state, strings) - frequencies(twin, strings)) / fidelity)
+        crossed = 2 * sizes * own @ abs(selection.rises(evidence.coeffs, strings))
+        shift, noise = weighted_value(evidence.checks)
+        return max(crossed, (abs(shift) - 4 * noise) / fidelity) > _MOST_COHERENT * correction
 
 
-def _coherent_flips(in_z: Run, in_x: Run, bits: Array) -> float:
-    """Return Σ ⟨X on the flipped wires⟩²/4 over the twin's commonest errors, less its noise."""
-    flips = (in_z.outcomes.bits ^ pack(bits[None]))[np.argsort(-in_z.outcomes.counts)]
-    flips = np.unique(flips[flips.any(axis=1)][:_FLIP_PATTERNS], axis=0)
-    if not len(flips):
-        return 0.0
-    known = in_x.estimator
-    table = PauliTable(known.table.wires, flips, 0 * flips, np.ones(len(flips)))
-    incidence = known.incidence.build(known.settings, table.x, table.z)
-    incidence = replace(
-        incidence, calibration=known.incidence.calibration, places=known.incidence.places
-    )
-    run = Run(LinearEstimator(table, known.settings, known.shots, incidence), in_x.outcomes)
-    # Far in the tail of χ², with room for the variance that a calibration adds.
-    noise = 1.5 * (len(flips) + 5 * np.sqrt(2 * len(flips)) + 8) / run.estimator.hits.min()
-    return float(run.term_estimates @ run.term_estimates - noise) / 4
+def _largest(runs: WeightedRuns) -> Run:
+    return max(runs, key=lambda weighted: weighted[0])[1]

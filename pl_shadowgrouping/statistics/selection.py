@@ -64,6 +64,12 @@ class Selection:
         """Return the value of Σ coeffs · terms in the basis state."""
         return float((coeffs * self._signs) @ self.is_diagonal)
 
+    def rises(self, coeffs: Array, strings: Array) -> Array:
+        """Return how far its value in each of some packed basis states lies above that."""
+        diagonal = self.is_diagonal
+        signs = 1 - 2 * (count_ones(strings[:, None] & self.table.z[diagonal]) % 2)
+        return signs @ coeffs[diagonal] - self.at_bits(coeffs)
+
     def _columns(self) -> Array:
         return np.zeros(len(self.table) + self.is_diagonal.sum() + 3)
 

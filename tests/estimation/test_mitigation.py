@@ -355,7 +355,7 @@ def test_the_twin_has_the_same_gates_and_prepares_its_bits(operations, bits):
     tape = qml.tape.QuantumScript(twin.operations, [qml.probs(wires=range(4))])
     [chances] = qml.execute([tape], qml.device("default.qubit"))
     assert list(twin.bits) == list(bits)
-    assert 1 - 1e-3 < chances[int("".join(map(str, bits)), 2)]
+    assert chances[int("".join(map(str, bits)), 2)] > 1 - 1e-3
 
 
 @pytest.mark.parametrize("rates", [0 * RATES, RATES])
