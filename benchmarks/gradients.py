@@ -1,5 +1,7 @@
 """The cost of a gradient: the sum of its components' variances, times its shots."""
 
+import itertools
+
 import numpy as np
 import pennylane as qml
 
@@ -50,6 +52,44 @@ def gain(bench, name):
     old, new = results
     ratios = cost(old) / cost(new), old.circuits / new.circuits, times[0] / times[1]
     return [old.circuits, new.circuits, cost(old), cost(new), *ratios]
+
+
+def _in_a_row(generator, time):
+    for word, coeff in generator.pauli_rep.items():
+        qml.PauliRot(2 * coeff * time, "".join(word.values()), list(word))
+
+
+EVOLUTIONS = {
+    "CommutingEvolution": qml.CommutingEvolution,
+    "PauliRot in a row": _in_a_row,
+}
+
+
+def exponentials(bench, form):
+    """Return what symmetry="auto" saves on a hydrogen chain's excitations, as exponentials."""
+    atoms = bench.size(4, 2)
+    chain = qml.qchem.Molecule(["H"] * atoms, np.outer(range(atoms), [0, 0, 1.8]))
+    hamiltonian, qubits = qml.qchem.molecular_hamiltonian(chain)
+    generators = []
+    for wires in itertools.chain(*qml.qchem.excitations(atoms, qubits)):
+        word = qml.fermi.FermiWord(
+            {(k, w): "+-"[2 * k >= len(wires)] for k, w in enumerate(wires[::-1])}
+        )
+        terms = qml.jordan_wigner(word - word.adjoint(), ps=True, tol=1e-12)
+        terms.simplify()
+        generators.append(qml.dot([c.imag for c in terms.values()], [w.operation() for w in terms]))
+
+    def prepare(params):
+        qml.BasisState(qml.qchem.hf_state(atoms, qubits), range(qubits))
+        for generator, angle in zip(generators, params, strict=True):
+            EVOLUTIONS[form](generator, angle / 2)
+
+    params = np.random.default_rng(0).normal(0, 0.05, len(generators))
+    node, row = circuits.Ansatz(hamiltonian, prepare, params, qubits).qnode(SHOTS), []
+    for estimator in (sg.estimate, sg.estimate_gradient):
+        plain, auto = (estimator(node, symmetry=own)(params) for own in (None, "auto"))
+        row += [plain.circuits, auto.circuits, cost(plain), cost(auto)]
+    return row
 
 
 @qml.transform
@@ -139,6 +179,10 @@ def report(bench):
         "faster step"
     )
     yield table(f"Gradients at {SHOTS:,} shots", header.split("; "), rows)
+    columns = ("circuits", "with symmetry", "cost", "with symmetry")
+    header = ["form", *(f"{of}: {column}" for of in ("energy", "gradient") for column in columns)]
+    found = bench.map(exponentials, [(form,) for form in EVOLUTIONS])
+    yield table("Excitations as exponentials", header, [[*k, *row] for k, row in found.items()])
     [found] = bench.map(hundred, [()]).values()
     yield table(
         "The chain at Clifford angles, on default.clifford", list(found), [list(found.values())]

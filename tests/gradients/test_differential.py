@@ -120,68 +120,93 @@ def some(*names):
 
 
 def wrapped(gates):
-    """Return each gate with a control, and as the inverse or the square of that."""
+    """Return each gate with one or two controls, and as the inverse or the square of that."""
 
-    def wrap(apply, outer):
+    def wrap(apply, controls, outer):
         def controlled(angles, wires):
             with qml.QueuingManager.stop_recording():
-                [gate] = qml.tape.make_qscript(apply)(angles, wires[1:]).operations
-            outer(qml.ctrl(gate, wires[0]))
+                [gate] = qml.tape.make_qscript(apply)(angles, wires[controls:]).operations
+            outer(qml.ctrl(gate, wires[:controls]))
 
         return controlled
 
-    outers = {"": lambda gate: gate, "adjoint ": qml.adjoint, "squared ": lambda g: qml.pow(g, 2)}
+    outers = (lambda gate: gate, qml.adjoint, lambda gate: qml.pow(gate, 2))
     return {
-        f"{label}controlled {name}": (width + 1, wrap(apply, outer))
+        f"{name} {controls} {k}": (width + controls, wrap(apply, controls, outer))
         for name, (width, apply) in gates.items()
-        for label, outer in outers.items()
+        for controls in (1, 2)
+        for k, outer in enumerate(outers)
     }
 
 
-# For each family: its gates, its wires, its depth, and its options.
+def scattered(rng, gates, width, depth):
+    chosen = [pick(rng, list(gates.values())) for _ in range(depth)]
+    return [(apply, rng.permutation(width)[:size].tolist()) for size, apply in chosen]
+
+
+def general(gates, width, depth):
+    def draw(rng):
+        start = rng.normal(size=(width, 3))
+        steps = [(lambda _, w: qml.Rot(*start[w], w), wire) for wire in range(width)]
+        return steps + scattered(rng, gates, width, depth), random_words(rng, range(width), 12), {}
+
+    return draw
+
+
+def in_a_sector(gates, **options):
+    def draw(rng):
+        bits, words = rng.permutation(6) % 2, random_words(rng, range(6), 20, 4)
+        real = [word for word in words if str(word).count("Y") % 2 == 0]
+        steps = [(lambda _, w: qml.BasisState(bits, w), range(6)), *scattered(rng, gates, 6, 6)]
+        return steps, [*real, *map(Z, range(6))], {"symmetry": "auto", **options}
+
+    return draw
+
+
+def real_and_sparse(rng):
+    """Two-term rules whose cones only just miss each other, so that they may share circuits."""
+    start, order = rng.normal(size=6), rng.permutation(4).tolist()
+
+    def entangle(_, wires):
+        for wire in wires:
+            qml.RY(start[wire], wire)
+        qml.SingleExcitation(start[4], wires[1:3]), qml.SingleExcitation(start[5], wires[::3])
+
+    excite, link = EVERY["SingleExcitation"][1], rng.permutation(order[1:3]).tolist()
+    steps = [(entangle, order), (excite, order[:2]), (EVERY["Hadamard"][1], link[:1])]
+    steps += [(EVERY[pick(rng, ["CNOT", "CNOT", "CZ"])][1], link), (excite, order[2:])]
+    return steps, [pick(rng, [qml.X, qml.X, Z])(wire) for wire in order[::3]], {}
+
+
+TURNS = {"turns": (1, lambda t, w: qml.RY(t[0], w) @ qml.RZ(t[1], w))}
+EXCITATIONS = some("SingleExcitation", "DoubleExcitation", "fermionic single", "fermionic double")
 FAMILIES = {
-    # Real circuits, where the two-term rule meets parallel shifts.
-    "real": (some("Hadamard", "CNOT") | dict.fromkeys("abc", EVERY["SingleExcitation"]), 6, 10, {}),
-    "wrapped": (wrapped(some("Rot", "U2", "U3", "RY", "PauliRot", "product", "exp")), 4, 2, {}),
-    "any": (GATES | wrapped(some("Trotter", "commuting", "IsingXY", "embedding")), 5, 4, {}),
-    "all savings": (
-        some("SingleExcitation", "DoubleExcitation", "fermionic single", "fermionic double", "CZ"),
-        6,
-        7,
-        {"symmetry": "auto", "commutation": "full"},
-    ),
-    "conserving": (CONSERVING, 6, 5, {"symmetry": "auto"}),
+    "real": real_and_sparse,
+    "wrapped": general(wrapped(some("Rot", "U2", "U3", "exp") | TURNS), 4, 2),
+    "any": general(GATES | wrapped(some("PauliRot", "Trotter", "commuting", "IsingXY")), 5, 3),
+    "conserving": in_a_sector(CONSERVING),
+    "all savings": in_a_sector(EXCITATIONS | some("CZ"), commutation="full"),
 }
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("seed", seeds(1, 24))
+@pytest.mark.parametrize("seed", seeds(0, 16))
 def test_gradients_at_special_angles_agree_with_finite_differences(seed, family):
-    gates, width, depth, options = FAMILIES[family]
     rng, shots = np.random.default_rng(seed), 10**10
-    names = rng.choice(list(gates), depth)
-    places = [rng.permutation(width)[: gates[name][0]].tolist() for name in names]
-    params = rng.choice([0, 0, np.pi / 2, -np.pi / 2, np.pi, *rng.normal(size=3)], 3 * depth)
-    start, bits = rng.normal(size=(width, 2)), rng.permutation(width) % 2
-    words = random_words(rng, range(width), 30 if options else 4, 4 if options else 1)
-    if family in ("real", "all savings"):
-        words = [word for word in words if str(word).count("Y") % 2 == 0]
+    steps, words, options = FAMILIES[family](rng)
+    params = rng.choice([0, np.pi / 2, -np.pi / 2, np.pi, *rng.normal(size=4)], (len(steps), 3))
+    params[rng.random(len(steps)) < 1 / 3] = 0
 
     def circuit(values):
-        if options:
-            qml.BasisState(bits, range(width))
-        for wire in range(0 if options else width):
-            qml.RY(start[wire, 0], wire)
-            if family != "real":
-                qml.RZ(start[wire, 1], wire)
-        for index, (name, wires) in enumerate(zip(names, places, strict=True)):
-            gates[name][1](values[3 * index : 3 * index + 3], wires)
-        return qml.expval(qml.sum(*words, *map(Z, range(width if options else 1))))
+        for index, (apply, wires) in enumerate(steps):
+            apply(values[index], wires)
+        return qml.expval(qml.sum(*words))
 
     node = qml.QNode(circuit, qml.device("default.qubit", seed=seed))
     result = sg.estimate_gradient(qml.set_shots(node, shots), **options)(params)
     # One random direction shows an error in any component, at a fraction of the cost.
-    direction = rng.choice([-1, 1], len(params)) * rng.uniform(1, 2, len(params))
+    direction = rng.choice([-1, 1], params.shape) * rng.uniform(1, 2, params.shape)
     [slope] = differences(lambda step: node(params + step * direction), np.zeros(1))
-    assert abs(result.value @ direction - slope) <= 5 * result.std_error @ abs(direction) + 1e-6
+    sigma = np.vdot(result.std_error, abs(direction))
+    assert abs(np.vdot(result.value, direction) - slope) <= 5 * sigma + 1e-6
     assert result.std_error.max() < 100 / np.sqrt(shots)
