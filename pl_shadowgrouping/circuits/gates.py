@@ -74,7 +74,7 @@ def takes_angles(operation: Operator) -> bool:
     )
 
 
-def _kind(operation: Operator) -> Hashable:
+def _kind(operation: Operator) -> tuple[Any, ...] | None:
     """Return a key that fixes all but the wires and the angles, if there is a simple one."""
     settings = []
     for name, value in versions.hyperparameters(operation).items():
@@ -256,7 +256,7 @@ def _matrix_moves(matrix: Array) -> Moves:
 
 def generated_moves(codes: Array, coeffs: Array) -> Moves | None:
     """Return the moves of the matrix elements of Σ c P that do not cancel, for any row of c."""
-    flips, coeffs, moves = (codes & 1).astype(bool), np.atleast_2d(coeffs), []
+    flips, coeffs, moves = (codes & 1).astype(bool), np.atleast_2d(coeffs), list[Any]()
     # Words with other strings of Z cancel in some states at most.
     labels = np.unique(np.where(flips, 1, codes), axis=0, return_inverse=True)[1].ravel()
     for label in np.unique(labels[flips.any(axis=1)]):

@@ -51,7 +51,8 @@ def rotation(word: Word, time: Any) -> Operator:
 
 def as_one_gate(terms: Sequence[tuple[Word, float]], time: Any) -> PauliRotations:
     """Return exp(−i · time · Σ c P), scaled so that an excitation has its usual angle."""
-    wires, totals = list(dict.fromkeys(wire for word, _ in terms for wire in word)), {}
+    wires = list(dict.fromkeys(wire for word, _ in terms for wire in word))
+    totals: dict[str, float] = {}
     words = tuple("".join(word.get(wire, "I") for wire in wires) for word, _ in terms)
     for word, (_, coeff) in zip(words, terms, strict=True):
         totals[word] = totals.get(word, 0.0) + coeff

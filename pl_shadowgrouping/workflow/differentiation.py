@@ -150,8 +150,8 @@ def _check_rules(tape: QuantumScript, argnum: Any, shifts: bool) -> None:
     """PennyLane would fall back on a finite difference of 1e-7, which shots turn into garbage."""
     chosen = np.array(tape.trainable_params, int)
     if argnum is not None:
-        index = np.asarray(argnum)
-        chosen = chosen[index.any(axis=0) if index.ndim == 2 else index].ravel()
+        mask = np.asarray(argnum)
+        chosen = chosen[mask.any(axis=0) if mask.ndim == 2 else mask].ravel()
     wires = [wire for m in tape.measurements for wire in m.wires or tape.wires]
     live = connected(tape.operations, wires)
     for index, place in slots_of(tape, chosen.tolist()):
