@@ -1,12 +1,17 @@
 import os
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 from hypothesis import settings
 
 # Braket would otherwise look for cloud credentials when it loads.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
+
+# Lightning 0.45 reads this attribute, which PennyLane's development version has dropped.
+if not hasattr(qml.PauliRot(0.0, "X", 0), "_hyperparameters"):
+    qml.PauliRot._hyperparameters = qml.PauliRot.hyperparameters
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

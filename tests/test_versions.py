@@ -5,6 +5,7 @@ import pennylane as qml
 import pytest
 
 import pl_shadowgrouping as sg
+from pl_shadowgrouping.backends.fingerprints import fingerprint
 from pl_shadowgrouping.support import versions
 
 from .helpers import PARAMS, qnode, trainable
@@ -47,3 +48,25 @@ def test_a_jax_that_is_too_new_is_named_where_it_is_used(monkeypatch):
                 call(jax.numpy.array(PARAMS))
     assert not tracker.totals
     assert np.isfinite(qml.grad(energy)(trainable())).all()
+
+
+def test_a_checkpoint_knows_its_gates_under_every_pennylane():
+    gates = [
+        qml.BasisState(np.array([1, 0]), [0, 1]),
+        qml.H(0),
+        qml.RY(0.1, 0),
+        qml.CRX(0.1, [0, 1]),
+        qml.Toffoli([0, 1, 2]),
+        qml.MultiControlledX([0, 1, 2, 3], [1, 0, 1]),
+        qml.adjoint(qml.S(0)),
+        qml.pow(qml.RY(0.1, 0), 2),
+        qml.ctrl(qml.RY(0.1, 0), [1, 2], [0, 1]),
+        qml.PauliRot(0.1, "XY", [0, 1]),
+        qml.MultiRZ(0.1, [0, 1]),
+        qml.QubitUnitary(np.eye(2), 0),
+        qml.DoubleExcitation(0.1, range(4)),
+    ]
+    found = " ".join(fingerprint(gate).hex()[:4] for gate in gates)
+    assert (
+        found == "7f2a bf57 2d7c 873d c76c 187d cd91 5b5d e44b a765 c7ef bca6 0f11"
+    )  # of version 1.1

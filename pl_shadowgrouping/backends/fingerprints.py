@@ -10,7 +10,7 @@ import numpy as np
 import pennylane as qml
 from scipy import sparse
 
-from ..support import private, versions
+from ..support import versions
 
 _ADDRESS = " at 0x"
 
@@ -60,6 +60,7 @@ def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
     Mid-circuit measurements and allocated wires have random names, so they get `numbers`.
     """
     parts: Any = ()
+    kind = type(value).__qualname__
     if isinstance(value, qml.ops.MidMeasure | qml.ops.PauliMeasure):
         number = numbers.setdefault(value, len(numbers))
         named = {
@@ -78,7 +79,8 @@ def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
     elif isinstance(value, qml.ops.Conditional):
         parts = (value.meas_val, value.base)
     elif isinstance(value, qml.operation.Operator | qml.measurements.MeasurementProcess):
-        parts = (value.wires, private.flattened(value))
+        kind, contents = versions.stored_form(value)
+        parts = (value.wires, contents)
     elif isinstance(value, qml.tape.QuantumScript):
         parts = (value.operations, value.measurements, list(value.shots))
     elif isinstance(value, Mapping):
@@ -105,7 +107,7 @@ def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
         yield from _described(_insides(value) or text, numbers)
         del numbers["object", id(value)]
     if len(parts):
-        yield f"{type(value).__qualname__}[{len(parts)}"
+        yield f"{kind}[{len(parts)}"
         for part in parts:
             yield from _described(part, numbers)
 

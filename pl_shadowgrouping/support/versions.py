@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+
+from . import private
 
 _FIRST_UNUSABLE_JAX = (0, 11)
 
@@ -28,6 +32,33 @@ def hyperparameters(operation: Operator) -> dict[str, Any]:
         settings["control_values"] = [bool(value) for value in operation.control_values]
         settings["work_wires"] = operation.work_wires
     return settings
+
+
+def stored_form(item: Operator | MeasurementProcess) -> tuple[str, Any]:
+    """Return the class and the contents that 0.45 gives an item, by which checkpoints know it.
+
+    A template that a later version holds otherwise keeps its new form, so its circuits run again.
+    """
+    name = type(item).__qualname__
+    if not hasattr(item, "dynamic_argnames"):
+        return name, private.flattened(item)
+    if name == "Adjoint2":
+        return "AdjointOperation", ((item.base,), ())
+    if name == "Pow2":
+        return "PowOperation", ((item.base,), (item.z,))
+    if name in ("ControlledOp2", "MultiControlledX"):
+        rest = (tuple(map(bool, item.control_values)), item.work_wires, item.work_wire_type)
+        if name == "MultiControlledX":
+            return name, ((), (item.wires, *rest))
+        return "ControlledOp", ((item.base,), (item.control_wires, *rest))
+    if name == "BasisState":
+        return name, ((np.asarray(item.data[0], int),), (item.wires,))
+    if tuple(item.wire_argnames) != ("wires",) or item.hybrid_argnames:
+        return name, private.flattened(item)
+    settings = tuple(pair for pair in item.hyperparameters.items() if pair[0] != "unitary_check")
+    if isinstance(item, qml.ops.Controlled) and not settings:
+        return name, (item.data, (item.wires,))
+    return name, (item.data, (item.wires, settings))
 
 
 def tracked_specs(tape: QuantumScript) -> dict[str, Any]:
