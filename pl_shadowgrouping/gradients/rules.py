@@ -1,5 +1,6 @@
 """Exact shift rules, and decomposing gates until they have one."""
 
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -168,7 +169,7 @@ def _refusing(operation: Operator) -> Operator:
     """Let a gate of compiled arrays refuse a derivative, before PennyLane trips over its shape."""
     if gates.takes_angles(operation) or not any(map(qml.math.is_abstract, operation.data)):
         return operation
-    import jax
+    jax = sys.modules["jax"]  # it made these values, so it is loaded
 
     def refuse(*_: Any) -> Any:
         raise no_rule(operation)
