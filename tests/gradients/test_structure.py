@@ -102,7 +102,7 @@ class Thrifty(qml.operation.Operation):
 REFUSED = {
     "QubitUnitary": lambda p: qml.QubitUnitary(qml.math.kron(turn(p[0]), turn(p[1])), [0, 1]),
     "Mottonen": lambda p: qml.MottonenStatePreparation(turn(p[0])[0], [3]),
-    "BasisRotation": lambda p: qml.BasisRotation([0, 1], turn(p[0])),
+    "BasisRotation": lambda p: qml.BasisRotation(wires=[0, 1], unitary_matrix=turn(p[0])),
     "FABLE": lambda p: qml.FABLE(p[1] + p[0] * np.eye(2), range(3)),
     "Thrifty": lambda p: Thrifty(p[0], wires=0),
 }
