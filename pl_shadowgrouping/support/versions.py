@@ -67,6 +67,11 @@ def tracked_specs(tape: QuantumScript) -> dict[str, Any]:
     return {name: specs[name] for name in ("resources", "errors") if name in specs}
 
 
+def gate_counts(resources: Any) -> dict[str, int]:
+    """Return how often each gate occurs, from the resources that `qml.specs` gives."""
+    return resources.gate_types if hasattr(resources, "gate_types") else resources.counts
+
+
 def check_on_qubits(thing: Operator | Device) -> None:
     """Refuse a device or an observable of qutrits, which PennyLane has up to 0.45."""
     if "qutrit" in f"{thing.name} {type(thing).__module__.partition('pennylane.')[2]}".lower():

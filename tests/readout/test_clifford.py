@@ -52,7 +52,8 @@ def test_each_member_becomes_the_claimed_z_word(qubits, count, seed):
 def test_two_qubit_gates_go_only_where_they_are_needed(built, gates):
     plan = sg.make_plan(built, 100, commutation="full")
     assert plan.two_qubit_gates == gates
-    assert tuple(tape.specs["resources"].gate_sizes.get(2, 0) for tape in plan.tapes([])) == gates
+    sizes = [[len(gate.wires) for gate in tape.operations] for tape in plan.tapes([])]
+    assert tuple(own.count(2) for own in sizes) == gates
     assert not any(sg.make_plan(built, 100).two_qubit_gates)
 
 

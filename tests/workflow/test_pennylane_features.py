@@ -12,6 +12,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 from benchmarks.coverage import hydrogen
+from pl_shadowgrouping.support.versions import gate_counts
 
 from ..helpers import (
     PARAMS,
@@ -394,6 +395,8 @@ def test_observables_that_cannot_be_measured_say_why(build, shots, message):
     ["default.qubit", "lightning.qubit", "default.mixed", "reference.qubit", "null.qubit", "noisy"],
 )
 def test_specs_and_drawings_show_the_same_gates(name, level):
+    if name == "noisy":
+        pytest.importorskip("pennylane.noise")
     device = (
         DEVICE_TRANSFORMS["readout"](qml.device("default.mixed", wires=4))
         if name == "noisy"
@@ -407,7 +410,7 @@ def test_specs_and_drawings_show_the_same_gates(name, level):
     ours, theirs = (
         qml.specs(n, level=level)(PARAMS).resources for n in (sg.shadow_grouping(node), node)
     )
-    assert ours.gate_types == theirs.gate_types
+    assert gate_counts(ours) == gate_counts(theirs)
     assert ("BasicEntangler" in qml.draw(sg.shadow_grouping(node), level=level)(PARAMS)) == (
         level != "device"
     )

@@ -10,6 +10,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 from benchmarks.circuits import cut_hamiltonian
+from pl_shadowgrouping.support.versions import gate_counts
 
 from ..helpers import PARAMS, SHOTS, SIGMA, X, Y, Z, ansatz, assert_close, exact, hamiltonian, qnode
 
@@ -242,7 +243,7 @@ def test_a_seed_makes_results_repeatable(name, simulate):
 def test_draw_and_specs(level):
     energy = sg.shadow_grouping(qnode())
     assert "RY(0.40)" in qml.draw(energy, level=level)(PARAMS)
-    assert qml.specs(energy, level=level)(PARAMS).resources.num_gates == 5
+    assert sum(gate_counts(qml.specs(energy, level=level)(PARAMS).resources).values()) == 5
 
 
 def add_noise(node):

@@ -24,6 +24,7 @@ from ...readout.outcomes import PackedCounts
 from ...readout.rates import Calibration
 from ...support import private
 from ...support.checks import warn
+from ...support.versions import tracked_specs
 from ..general import Item, JobFailedError, Ready, Receipt, counting
 from .qiskit_common import QiskitProvider, noise_errors, noise_name
 from .qiskit_compiler import Compiled, Row, values_of
@@ -216,13 +217,12 @@ class QiskitRemote(QiskitProvider):
                 state = QuantumScript(
                     [*item.operations, *entangling], [qml.counts(wires=item.wires)], item.shots
                 )
-                specs[key] = self.device.preprocess_transforms()([state])[0][0].specs
+                specs[key] = tracked_specs(self.device.preprocess_transforms()([state])[0][0])
             tracker.update(
                 executions=1,
                 results=dict(counts),
                 shots=item.shots,
-                resources=specs[key]["resources"],
-                errors=specs[key]["errors"],
+                **specs[key],
             )
             tracker.record()
 
