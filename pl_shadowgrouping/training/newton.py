@@ -31,7 +31,7 @@ class Guess:
     rates: Array  # radians for each unit of a parameter
     hessian: Array | None = None  # positive definite
     own_curvatures: Array | None = None  # what the shifted circuits would show, if it were right
-    is_predicted: bool = False  # whether `point` is the free step's
+    predicted: Array | None = None  # the minimum, by the free step
 
 
 def newton(
@@ -39,7 +39,7 @@ def newton(
 ) -> Generator[Step, None, Array]:
     """Yield each round. Return a point to go on from, if this search does not suit the energy."""
     active, rates, point = guess.active, guess.rates, guess.point.copy()
-    anchor, radius, rounds = point[active], _RADIUS, list[Slopes]()
+    radius, rounds = _RADIUS, list[Slopes]()
     importance = np.zeros(len(point))
     importance[active] = 1 if guess.hessian is None else np.diag(np.linalg.inv(guess.hessian))
     shots = min(_SHOTS_PER_GATE * len(active), oracle.left / 13)
@@ -60,7 +60,7 @@ def newton(
             hessian = _rescaled(guess, curvatures, variances)
             doubt = _DOUBT + _DOUBT_PER_RADIAN * float(np.linalg.norm(base.point * rates))
         model = quadratic.fit(rounds, base.point, rates, hessian, doubt)
-        posterior = Posterior(model, anchor, _spreads(guess, np.diag(hessian)))
+        posterior = _posterior(model, guess, np.diag(hessian))
         step, slopes = posterior.minimum - base.point, model.slopes @ model.inverse
         length = np.abs(step * rates).max()
         # No round has yet seen whether the step gains what the model says.
@@ -108,10 +108,16 @@ def _rescaled(guess: Guess, curvatures: Array, variances: Array) -> Array:
     return guess.hessian * np.outer(roots, roots)
 
 
-def _spreads(guess: Guess, curvatures: Array) -> Array:
-    """Guess each parameter's error, up to a factor. The free step errs most where it is long."""
-    gains = curvatures * guess.point[guess.active] ** 2 * guess.is_predicted
-    return np.sqrt((1 + gains / (gains.mean() or 1)) / curvatures)
+def _posterior(model: quadratic.Quadratic, guess: Guess, curvatures: Array) -> Posterior:
+    """Anchor the search at the start or at the predicted minimum, as the slopes bear out."""
+    start, found = guess.point[guess.active], []
+    if guess.predicted is not None:
+        gains = curvatures * guess.predicted**2  # the free step errs most where it is long
+        spreads = np.sqrt((1 + gains / (gains.mean() or 1)) / curvatures)
+        found.append(Posterior(model, guess.predicted, spreads))
+    if guess.predicted is None or (start != guess.predicted).any():
+        found.append(Posterior(model, start, curvatures**-0.5))
+    return max(found, key=lambda posterior: posterior.evidence)
 
 
 def _growth(posterior: Posterior, trials: Trials, tolerance: float | None) -> float:

@@ -15,7 +15,7 @@ from .saddles import MOST_DIRECTIONS, Trials, soft_directions
 from .surface import surface
 
 _FEW, _FEW_IF_SHARED = 6, 24  # parameters, for the Gaussian process
-_SHARED = 3  # gates for each parameter
+_SHARED = 8  # gates for each parameter, from which energies tell a slope sooner than shifts do
 _NEAR = 1.2  # radians, within which the expansion is a guide
 _WELL_POSED = 0.1  # the least eigenvalue of a Hessian with a diagonal of ones
 _NUDGE = 0.05  # radians, off a start that may be a saddle
@@ -37,7 +37,7 @@ class Search:
 
     def __init__(self, outline: Outline) -> None:
         self._outline, self.first, size = outline, outline.start, len(outline.start)
-        sharing = np.sqrt(outline.gates.clip(1, _SHARED**2))
+        sharing = np.sqrt(outline.gates.clip(1, _SHARED))
         self._rates = np.where(outline.rates > 0, outline.rates, 1) * sharing
         self._guess, self._soft = None, list[Array]()
         self.frozen = np.zeros(size, bool)
@@ -67,8 +67,8 @@ class Search:
             return
         rates = np.maximum(self._outline.rates[active], part.speeds)
         rates = np.where(rates > 0, rates, 1)
-        is_predicted, length = not start.any(), np.abs(step * rates).max()
-        if is_predicted:
+        length = np.abs(step * rates).max()
+        if not start.any():
             self.first = np.zeros(len(start))
             self.first[active] = step * min(1, _NEAR / (length or 1))
         if max(length, np.abs(start[active] * rates).max()) > _NEAR or not self._has_minimum(
@@ -80,7 +80,7 @@ class Search:
         safe = (vectors * np.abs(values).clip(_WELL_POSED)) @ vectors.T * np.outer(roots, roots)
         own = part.own_curvatures + raises * np.abs(part.own_curvatures) / roots**2
         own = np.maximum(own, np.diag(hessian) / self._outline.gates[active].clip(1) / 2)
-        self._guess = Guess(self.first, active, rates, safe, own, is_predicted)
+        self._guess = Guess(self.first, active, rates, safe, own, step)
         self._soft = [*soft, *soft_directions(whole, active, margin)][:MOST_DIRECTIONS]
         self.frozen = frozen
 

@@ -32,6 +32,7 @@ class Posterior:
         # The prior is flat in the distance, which is the root of the gain.
         logs = (np.log(gains) - (seen**2 / totals + np.log(totals)).sum(axis=1)) / 2
         chances = np.cumsum(np.exp(logs - logs.max()))
+        self.evidence = logs.max() + np.log(chances[-1]) - np.linalg.slogdet(prior)[1]
         drawn = np.searchsorted(chances, chances[-1] * (np.arange(_DRAWS) + 0.5) / _DRAWS)
         kept = gains[drawn, None] / totals[drawn]
         mean = kept.mean(axis=0) * seen

@@ -17,11 +17,12 @@ from .readings import Oracle, Step, whole_if_last
 
 _LENGTH, _LENGTH_DOUBT = 1.5, 0.3  # radians, and the deviation of its logarithm
 _RADII = (0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05)  # of a round's points, in lengths
-_TRUST = 1.0  # lengths
+_TRUST = 0.6  # lengths
+_MISFIT = 0.003  # of the height, at a distance of one length
 _FLATTEST = 0.01  # of the largest curvature
-_MOST_POINTS = 400
+_MOST_POINTS = 250
 _FIRST_SHOTS = 100  # for each point
-_LOOK_AHEAD = 0.8
+_LOOK_AHEAD = 0.5
 _CAUTION = 3.0
 
 
@@ -32,17 +33,20 @@ class _Process(NamedTuple):
     root: Array  # Cholesky's factor of the energies' covariance
     weights: Array
     evidence: float
+    top: float  # the highest energy, from which the others count
 
     @classmethod
-    def fit(cls, data: Array, height: float, length: float) -> "_Process":
+    def fit(cls, data: Array, centre: Array, height: float, length: float) -> "_Process":
         """Each row holds an energy, its variance and its point. Far from all, the mean is high."""
         points, energies = data[:, 2:], data[:, 0] - data[:, 0].max()
         prior = height**2 * np.exp(-cdist(points, points, "sqeuclidean") / (2 * length**2))
-        root = linalg.cholesky(prior + np.diag(data[:, 1] + 1e-10 * height**2), lower=True)
+        # The kernel is only roughly right, so far points must not bend the surface here.
+        misfits = _MISFIT * height * (np.linalg.norm(points - centre, axis=1) / length) ** 3
+        root = linalg.cholesky(prior + np.diag(data[:, 1] + misfits**2 + 1e-10 * height**2), lower=True)
         weights = linalg.cho_solve((root, True), energies)
         doubt = (np.log(length / _LENGTH) / _LENGTH_DOUBT) ** 2
         evidence = -(energies @ weights + doubt) / 2 - np.log(np.diag(root)).sum()
-        return cls(points, height, length, root, weights, evidence)
+        return cls(points, height, length, root, weights, evidence, data[:, 0].max())
 
     def kernel(self, left: Array, right: Array) -> Array:
         return self.height**2 * np.exp(-cdist(left, right, "sqeuclidean") / (2 * self.length**2))
@@ -67,11 +71,11 @@ class _Process(NamedTuple):
         least = _FLATTEST * max(np.abs(values).max(), 1e-6 * self.height)
         return np.maximum(np.abs(values), least), vectors
 
-    def lowest_near(self, start: Array) -> Array:
+    def lowest_near(self, start: Array, trust: float) -> Array:
         def cost(point: Array) -> tuple[float, Array]:
-            (value, slope), offset = self.mean(point), (point - start) / (_TRUST * self.length)
+            (value, slope), offset = self.mean(point), (point - start) / (trust * self.length)
             wall = offset @ offset
-            push = 0.4 * wall * offset / (_TRUST * self.length)
+            push = 0.4 * wall * offset / (trust * self.length)
             return value / self.height + 0.1 * wall**2, slope / self.height + push
 
         return optimize.minimize(cost, start, jac=True, options={"gtol": 1e-7}).x
@@ -90,6 +94,7 @@ def surface(oracle: Oracle, point: Array, rates: Array, tolerance: float | None)
     best = centre = point * rates
     data, process, losses = np.empty((0, 2 + size)), None, [np.inf] * 2
     rounds, unit_variance = min(6 + 5 * size, 60), 0.0
+    trust, gain, misled = _TRUST, 0.0, False
     shots = oracle.left / rounds
     shots = shots if tolerance is None else min(shots, _FIRST_SHOTS * (2 * size + 1))
     while True:
@@ -104,14 +109,19 @@ def surface(oracle: Oracle, point: Array, rates: Array, tolerance: float | None)
         unit_variance = variances.mean() * (before - oracle.left)
         rows = np.column_stack([energies, np.full(len(points), variances.mean()), points])
         data = np.vstack([data, rows])[-_MOST_POINTS:]
-        process = _refitted(data, process)
-        previous, best = best, process.lowest_near(centre)
+        # The centre shows whether the last step went where the surface said.
+        if process is not None:
+            rise = energies[0] - process.top - process.mean(centre)[0]
+            misled = rise > 3 * np.sqrt(variances.mean()) + max(gain, 0) / 2
+            trust = max(trust / 2, 0.1) if misled else min(1.3 * trust, _TRUST)
+        process = _refitted(data, centre, process)
+        previous, best = best, process.lowest_near(centre, trust)
         gain = process.mean(previous)[0] - process.mean(best)[0]
         losses.append(process.expected_loss(best) + max(gain, 0))
         remaining = _CAUTION * max(losses[-1], np.mean(losses[-3:]) / 2)
         yield Step(centre / rates, energies[0], variances.mean(), best / rates, remaining)
         # Measuring ahead of the best point follows a valley faster.
-        centre = best + _LOOK_AHEAD * (best - previous) * (len(losses) > 3)
+        centre = best + _LOOK_AHEAD * (best - previous) * (len(losses) > 3 and not misled)
         if tolerance is not None:
             needed = (
                 np.clip(_CAUTION * losses[-1] / tolerance, 1, 2) if gain < losses[-1] / 2 else 1
@@ -119,12 +129,12 @@ def surface(oracle: Oracle, point: Array, rates: Array, tolerance: float | None)
             shots = min((before - oracle.left) * needed, max(oracle.left / 4, shots))
 
 
-def _refitted(data: Array, earlier: _Process | None) -> _Process:
+def _refitted(data: Array, centre: Array, earlier: _Process | None) -> _Process:
     """Climb the evidence by one step in the height and the length."""
     height = earlier.height if earlier else 2 * np.sqrt(data[:, 0].var() + data[:, 1].mean())
     length = earlier.length if earlier else _LENGTH
     changes = ((1, 1), (1.3, 1), (0.77, 1), (1.15, 1.12), (0.87, 0.9))
-    fits = (_Process.fit(data, height * up, length * out) for up, out in changes)
+    fits = (_Process.fit(data, centre, height * up, length * out) for up, out in changes)
     return max(fits, key=lambda process: process.evidence)
 
 
