@@ -30,7 +30,7 @@ class Account:
         mitigates, unit = survey.backend.route.mitigates, survey.unit
         for energy in self._energies * mitigates:
             check_mitigation(survey.backend, energy)
-        circuits = max(len(e.planner.estimator(e.shots).shots) for e in self._energies)
+        circuits = max(len(e.planner.unfitted(e.shots).shots) for e in self._energies)
         each = _FINAL_SHOTS_PER_CIRCUIT * circuits * unit
         if mitigates:
             each += max(-(-least_shots(e.planner) // unit) * unit for e in self._energies)

@@ -5,6 +5,7 @@ Plans are made once, at one budget, and each round only scales their shots.
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..statistics.estimate import totals
 from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run
 from ..support.bits import Array
+from ..support.checks import MAX_SHOTS
 from .linearised import Linearised, Summand
 
 _PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
@@ -141,10 +143,20 @@ class Survey:
         counts = round_shots(scale_to(units, weights, np.ones(len(weights))), units)
         return limits.fit(estimator.with_shots(counts * self.unit), self._limits, self.unit)
 
+    def _unsplit(
+        self, energy: Energy, plan: Callable[[Energy], list[Experiment]]
+    ) -> list[Experiment]:
+        """Plan with one circuit for each setting, since `resized` splits those that need it."""
+        strict = loose = self.planned(energy)
+        if (own := strict.planner.options.limits).most < MAX_SHOTS:
+            planner = strict.planner.with_options(shot_range=limits.ShotRange(own.least))
+            loose = replace(strict, planner=planner)
+        return [replace(experiment, energy=strict) for experiment in plan(loose)]
+
     def _unshifted(self, key: Hashable, summand: Summand) -> Iterator[_Part]:
         weights = np.column_stack([summand.weights, summand.by_weight]).T
         outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
-        for experiment in self.planned(summand.energy).experiments():
+        for experiment in self._unsplit(summand.energy, Energy.experiments):
             if len(experiment.estimator.shots):
                 yield _Part(experiment, key, outputs, weights[outputs] @ experiment.weights)
 
@@ -154,14 +166,15 @@ class Survey:
         for k, summand in enumerate(linearised.summands):
             base = None if index else next(self._unshifted(k, summand), None)
             yield from filter(None, [base])
-            energy, by_angle = self.planned(summand.energy), summand.by_angle
+            energy, by_angle = summand.energy, summand.by_angle
             wanted = np.flatnonzero(by_angle[:, question.importance > 0].any(axis=1))
             slots = [summand.slots[place] for place in wanted]
             by_angle = by_angle[wanted] * (question.importance > 0)
             frequencies = np.array([top_frequency(energy, slot) for slot in slots])
             slopes = np.kron(by_angle.T, summand.weights)
             bends = np.kron(by_angle.T**2 * frequencies, summand.weights)
-            for e in gradient_experiments(energy, slots, linearised.separate):
+            shifted = partial(gradient_experiments, slots=slots, separate=linearised.separate)
+            for e in self._unsplit(energy, shifted):
                 outputs = np.flatnonzero(slopes[:, e.outputs].any(axis=1))
                 own = np.ix_(outputs, e.outputs)
                 key = (index, k, e.outputs.tobytes(), outputs.tobytes(), e.scale)

@@ -15,10 +15,10 @@ from ..support.bits import Array
 from . import quadratic
 from .readings import Oracle, Step
 
-_JITTER = 0.2  # radians
+_JITTER, _COOLING = 0.23, 1.4  # radians at first, and the power by which the stride falls
 _RATE, _FRICTION = 0.6, 0.1  # at most, and at least, in units of a Newton step for one parameter
 _LONGEST = 0.6  # radians in one step
-_ROUNDS = 40, 160  # of a stage, at least and at most
+_ROUNDS = 70, 200  # of a stage, at least and at most
 _FIRST_SHOTS = 50  # for each parameter
 _FIRST_STAGE, _GROWTH = 20, 4  # the first, in the shots whose noise alone costs the tolerance
 _REMEMBERED = 12
@@ -46,7 +46,7 @@ def _stage(state: "_Descent", oracle: Oracle, shots: float) -> Iterator[Step]:
         rounds = np.clip(ideal * shots * _FRICTION / state.rate, *_ROUNDS)
         size = max(shots / rounds, state.fewest)
         is_last = left < 2 * size
-        stride = min(ideal * size, state.rate / _FRICTION) * left / shots
+        stride = min(ideal * size, state.rate / _FRICTION) * (left / shots) ** _COOLING
         step = state.advance(left if is_last else size, stride)
         time += stride if middle is not None else 0
         if middle is None and left < 0.7 * shots:

@@ -18,6 +18,7 @@ _FAR = 30  # times its noise: a decrement at which the model's error matters mor
 _RADIUS = 0.8  # radians
 _DOUBT, _DOUBT_PER_RADIAN, _BLIND_DOUBT = 0.15, 0.5, 1.0
 _SCATTER = 0.2  # of the gates' curvatures about the guess, beyond a common factor
+_ALONG = 6.0
 _MOST_ROUNDS = 40
 _SURE = 5.0  # standard errors
 
@@ -111,12 +112,14 @@ def _rescaled(guess: Guess, curvatures: Array, variances: Array) -> Array:
 def _posterior(model: quadratic.Quadratic, guess: Guess, curvatures: Array) -> Posterior:
     """Anchor the search at the start or at the predicted minimum, as the slopes bear out."""
     start, found = guess.point[guess.active], []
-    if guess.predicted is not None:
-        gains = curvatures * guess.predicted**2  # the free step errs most where it is long
-        spreads = np.sqrt((1 + gains / (gains.mean() or 1)) / curvatures)
-        found.append(Posterior(model, guess.predicted, spreads))
-    if guess.predicted is None or (start != guess.predicted).any():
-        found.append(Posterior(model, start, curvatures**-0.5))
+    if (predicted := guess.predicted) is not None:
+        gains = curvatures * predicted**2  # the free step errs most where it is long
+        shape = np.diag((1 + gains / (gains.mean() or 1)) / curvatures)
+        # A device that turns every gate too far moves the minimum along that step.
+        along = np.outer(predicted, predicted) * _ALONG * len(gains) / (gains.sum() or 1)
+        found += [Posterior(model, predicted, own) for own in (shape, shape + along)]
+    if predicted is None or (start != predicted).any():
+        found.append(Posterior(model, start, np.diag(1 / curvatures)))
     return max(found, key=lambda posterior: posterior.evidence)
 
 

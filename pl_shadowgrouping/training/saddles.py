@@ -10,6 +10,7 @@ from .expansion import Expansion
 
 MOST_DIRECTIONS = 6
 _DISTANCE = 0.3  # radians; a well that is narrower is also shallow
+_REACH = 0.6  # radians, over which a fall is taken to go on
 _LEAST_PART = 0.15  # of a direction's largest component
 _SURE, _CLEAR = 3.0, 2.0  # standard errors, for a fall and for a rise
 _EFFORT = 0.4  # of the shots that the same slope would get if it were a parameter's
@@ -57,9 +58,10 @@ class Trials:
     def remaining(self, growth: float = 1.0) -> float:
         """Return what a direction may yet gain: now, or after `growth` times the shots."""
         slopes, errors = self._sums / self._precisions, (growth * self._precisions) ** -0.5
-        # A fall that is not yet sure is more likely noise, which more shots will take back.
-        expected = slopes if growth == 1 else slopes.clip(0) + errors / 2
-        return float((errors - expected).max(initial=0) / 2)
+        # A slight fall is more likely noise, which more shots will take back.
+        slight = (growth > 1) & (slopes * np.sqrt(self._precisions) > -_SURE / 2)
+        expected = np.where(slight, slopes.clip(0) + errors / 2, slopes)
+        return float((errors - expected).max(initial=0) * (_REACH / _DISTANCE) ** 2 / 2)
 
     def downhill(self) -> Array | None:
         """Return a step that surely leads down, if there is one."""

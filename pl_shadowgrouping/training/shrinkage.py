@@ -17,10 +17,10 @@ _FORESIGHT = 0.8  # standard deviations, by which a round is sized to be the las
 
 
 class Posterior:
-    """Where the minimum lies, given the model and the spread of each parameter about the anchor."""
+    """Where the minimum lies, given the model and the shape of its covariance about the anchor."""
 
-    def __init__(self, model: Quadratic, anchor: Array, spreads: Array) -> None:
-        prior = model.inverse * spreads
+    def __init__(self, model: Quadratic, anchor: Array, shape: Array) -> None:
+        prior = np.linalg.cholesky(model.inverse @ shape @ model.inverse.T)
         prior /= np.sqrt((prior**2).sum() / 2)  # so that a gain of 1 is expected from the anchor
         undo = np.linalg.inv(prior)
         noises, basis = np.linalg.eigh(undo @ model.covariance @ undo.T)

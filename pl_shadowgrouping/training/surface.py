@@ -42,7 +42,9 @@ class _Process(NamedTuple):
         prior = height**2 * np.exp(-cdist(points, points, "sqeuclidean") / (2 * length**2))
         # The kernel is only roughly right, so far points must not bend the surface here.
         misfits = _MISFIT * height * (np.linalg.norm(points - centre, axis=1) / length) ** 3
-        root = linalg.cholesky(prior + np.diag(data[:, 1] + misfits**2 + 1e-10 * height**2), lower=True)
+        root = linalg.cholesky(
+            prior + np.diag(data[:, 1] + misfits**2 + 1e-10 * height**2), lower=True
+        )
         weights = linalg.cho_solve((root, True), energies)
         doubt = (np.log(length / _LENGTH) / _LENGTH_DOUBT) ** 2
         evidence = -(energies @ weights + doubt) / 2 - np.log(np.diag(root)).sum()
