@@ -18,6 +18,7 @@ from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run
 from ..support import private
 from ..support.bits import Array
+from ..support.versions import tracked_specs
 from .sampler import sample
 
 # Exact classes only: a subclass may add noise or sample in its own way.
@@ -162,7 +163,7 @@ def _track(
     tracker.record()
     for (experiment, states), means in zip(tapes.items(), estimates, strict=True):
         means, estimator = np.atleast_2d(means), experiment.estimator
-        specs = {name: states[0].specs[name] for name in ("resources", "errors")}
+        specs = tracked_specs(states[0])
         values = np.squeeze(estimator.table.offset + means @ experiment.weights.T)[()]
         for index, shots in enumerate(estimator.shots.tolist()):
             tracker.update(
