@@ -92,13 +92,28 @@ class Landscape:
         state = _evolved(first, *moves, angles)
         return _slopes(state, hamiltonian @ state, *moves, angles) @ self.jacobian
 
-    def floor(self, params):
-        """Return the minimum to which a noiseless descent leads from here, past any saddle."""
+    def descend(self, params):
+        """Return SciPy's result of a noiseless descent from here, past any saddle."""
         nudged = params + np.random.default_rng(0).normal(0, 1e-3, self.size)
         options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 2000}
-        return float(
-            minimize(self.energy, nudged, jac=self.gradient, method="L-BFGS-B", options=options).fun
-        )
+        return minimize(self.energy, nudged, jac=self.gradient, method="L-BFGS-B", options=options)
+
+    def floor(self, params):
+        return float(self.descend(params).fun)
+
+    @cached_property
+    def frequencies(self):
+        """Each parameter's lowest frequency, and how many of its multiples the energy may have."""
+        lowest, counts = np.zeros(self.size), np.zeros(self.size, int)
+        for turn in self.turns:
+            own = 2 if "Excitation" in turn.gate.__name__ else 1
+            lowest[turn.index], counts[turn.index] = turn.factor / own, counts[turn.index] + own
+        return lowest, counts
+
+    @cached_property
+    def fewest_shots(self):
+        """One for each of PennyLane's groups, so that every term is measured."""
+        return len(qml.pauli.compute_partition_indices(self.hamiltonian.terms()[1]))
 
 
 def _sentence(step):
@@ -183,7 +198,7 @@ def layered(hamiltonian, layers, entangler):
         steps += [entangler([wire, wire + 1]) for wire in range(spins - 1 if layer else 0)]
         steps += [Turn(qml.RY, (wire,), layer * spins + wire) for wire in range(spins)]
     size = spins * layers
-    return Landscape(hamiltonian, spins, [], steps, lambda rng: rng.uniform(-1, 1, size), 0.05)
+    return Landscape(hamiltonian, spins, [], steps, lambda rng: rng.uniform(-1, 1, size), 0.1)
 
 
 def xxz(spins=8, layers=2):
@@ -198,7 +213,7 @@ def xxz(spins=8, layers=2):
             steps += [Turn(gate, bond, 2 * block + index) for bond in bonds]
     hamiltonian = _bonds(spins, {qml.X: 1.0, qml.Y: 1.0, qml.Z: 0.5})
     return Landscape(
-        hamiltonian, spins, opening, steps, lambda rng: rng.normal(0, 0.3, 4 * layers), 0.05
+        hamiltonian, spins, opening, steps, lambda rng: rng.normal(0, 0.3, 4 * layers), 0.1
     )
 
 

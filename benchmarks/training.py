@@ -1,193 +1,175 @@
-"""The shots and circuits of whole training runs, each method at its best step size and budget."""
+"""Whole training runs, each judged by the exact energy at the point that it returns.
 
-import itertools
+A rival's settings are the best of a grid, searched on a model of our estimator's noise. The winner
+then runs on the real estimator, as `minimize` always does.
+"""
+
+import time
 import warnings
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
-import pennylane as qml
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.paulis.sums import hamiltonian_table
-from pl_shadowgrouping.planning.options import Options
 
-from . import circuits
 from .bench import table
-from .hamiltonians import Problem
-from .rivals import pennylane_grouping
+from .landscapes import MODELS, MOLECULES, landscape
+from .optimizers import RIVALS, Measured, Modelled, TooFewShotsError
 
-MAX_STEPS = 40
-METHODS = {
-    "plain PennyLane": None,
-    'shifts="separate"': {"shifts": "separate"},
-    "default": {},
-    'symmetry="auto"': {"symmetry": "auto"},
-}
-# The ansatz, its start, and the grid of step sizes and of budgets for one energy.
-PROBLEMS = {
-    "LiH": (
-        lambda: circuits.demo_molecule("LiH"),
-        np.zeros(18),
-        (0.01, 0.03),
-        (200, 600, 2000, 6000, 20_000),
-    ),
-    "H2": (lambda: circuits.demo_molecule("H2"), np.zeros(3), (0.03, 0.1), (30, 100, 300, 1000)),
-    "MaxCut": (
-        lambda: circuits.maxcut(12, 1),
-        np.array([[0.1, -0.1]]),
-        (0.03, 0.1),
-        (1, 3, 10, 30),
-    ),
-    "spin chain": (
-        lambda: circuits.chain(8, 2),
-        np.outer([1, 0.1], np.tile([0.6, 2.2], 4)),
-        (0.1, 0.3),
-        (30, 100, 300, 1000),
-    ),
+SEEDS, FEW_SEEDS = 10, 3
+STARTS = {"zero": 0.0, "random": 0.1}  # the deviation of the first angles
+LARGE = ("LiH", "H2O")
+BUDGETS = {
+    "MaxCut, p = 1": 10_000,
+    "MaxCut, p = 2": 30_000,
+    "MaxCut, p = 3": 100_000,
+    "Ising chain": 300_000,
+    "Heisenberg chain": 300_000,
+    "XXZ, shared angles": 300_000,
+    "LiH of the demo": 200_000,
+    "H4, 1.7 bohr": 250_000,
 }
 
 
-def adam(node, start, step_size):
-    """Yield the parameters after each step of Adam, whose step size decays."""
-    optimizer, params = qml.AdamOptimizer(step_size, beta1=0.5), qml.numpy.array(start)
-    for step in range(MAX_STEPS):
-        optimizer.stepsize = step_size / (1 + step / 5)
-        params = optimizer.step(node, params)
-        yield params
+def first_point(name, start, seed):
+    problem, rng = landscape(name), np.random.default_rng(seed)
+    return problem.start(rng) + STARTS[start] * rng.normal(size=problem.size)
 
 
-def target_of(bench, name):
-    """Return 1.6 mHa above the ground state, or 1% above the noiseless result."""
-    make, start, step_sizes, _ = PROBLEMS[name]
-    ansatz = make()
-    if ansatz.ground is not None:
-        return ansatz.ground + 1.6e-3
-    exact = ansatz.qnode()
-    best = min(exact(list(adam(exact, start, size))[-1]) for size in step_sizes)
-    return float(best + 0.01 * abs(best))
+@cache
+def lowest(name):
+    """The ansatz's own minimum: the lowest to which noiseless descents lead from the starts."""
+    seeds = range(1 if name in MOLECULES else 3 * SEEDS)
+    return min(landscape(name).floor(first_point(name, "zero", seed)) for seed in seeds)
 
 
-def _spent(tracker):
-    return tracker.totals.get("shots", 0), tracker.totals.get("executions", 0)
+def ours(bench, name, start, budget, seed):
+    """Run to the problem's tolerance, or else spend a budget."""
+    problem = landscape(name)
+    goal = {"max_shots": budget} if budget else {"tolerance": problem.tolerance}
+    began = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
+        result = sg.minimize(problem.qnode(seed=seed), first_point(name, start, seed), **goal)
+    seconds, energy = time.process_time() - began, problem.energy(result.params)
+    # A model has many local minima, and `converged` speaks of the nearest.
+    floor = lowest(name) if name in MOLECULES else problem.floor(result.params)
+    return {
+        "error": energy - lowest(name),
+        "left": energy - floor,
+        "converged": result.converged,
+        "shots": result.shots - result.energy.shots,
+        "final": result.energy.shots,
+        "circuits": result.circuits,
+        "rounds": len(result.history),
+        "seconds": seconds,
+    }
 
 
-def _until(path, ansatz, device, goal):
-    """Return the shots and the circuits that a path took to reach the target, or infinities."""
-    exact, (target, limit) = ansatz.qnode(), goal
-    with qml.Tracker(device) as tracker:
-        for params in path:
-            if exact(params) <= target:
-                return _spent(tracker)
-            if _spent(tracker)[0] > limit:
-                break
-    return np.inf, np.inf
+def _error(meter, name, start, budget, rival, settings, seed):
+    try:
+        found = RIVALS[rival][0](meter, first_point(name, start, seed), budget, *settings)
+    except TooFewShotsError:
+        return np.inf
+    return meter.problem.energy(found) - lowest(name)
 
 
-def pennylane_plan(hamiltonian, shots):
-    """PennyLane's groups as a plan, with equal shots, each estimating its own terms only.
+def best_of_grid(bench, name, start, budget, rival, quantile=0.5):
+    """Return the least error over the grid, and its settings. The best three get more seeds."""
 
-    Our short cut then draws their shots; PennyLane takes half a minute for a gradient of LiH.
-    """
-    problem = Problem.from_operator("", hamiltonian)
-    groups = pennylane_grouping.grouping(problem)[0]
-    each = np.full(len(groups), max(1, shots // len(groups)))
-    estimator = pennylane_grouping.own_terms(problem.table, groups, each)
-    table = hamiltonian_table(hamiltonian)
-    kept = np.flatnonzero(np.abs(table.coeffs) > 1e-10)
-    incidence = replace(estimator.incidence, terms=kept[estimator.incidence.terms])
-    return sg.Plan(replace(estimator, table=table, incidence=incidence), Options())
-
-
-def one_run(name, method, settings, goal):
-    (make, start, *_), (step_size, shots, seed) = PROBLEMS[name], settings
-    ansatz, options = make(), METHODS[method]
-    if options is None:
-        options = {"plan": pennylane_plan(ansatz.hamiltonian, shots), "shifts": "separate"}
-        shots = options["plan"].total_shots
-    node = ansatz.qnode(shots, seed=seed)
-    return _until(
-        adam(sg.shadow_grouping(node, **options), start, step_size), ansatz, node.device, goal
-    )
-
-
-def best_of_grid(bench, name, method):
-    """Return the least median of shots over the grid, with its circuits, step size and budget."""
-    [target] = bench.map(target_of, [(name,)]).values()
-    _, _, step_sizes, budgets = PROBLEMS[name]
-    best, seeds = [np.inf, np.inf, None, None], bench.size(5, 1)
-
-    def median(step_size, shots):
-        runs = []
-        # Once most runs have spent more than the best median, the rest cannot lower it.
-        while len(runs) < seeds and sum(run[0] >= best[0] for run in runs) <= seeds // 2:
-            with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
-                runs.append(one_run(name, method, (step_size, shots, len(runs)), (target, best[0])))
-        return [
-            *(sorted(runs)[seeds // 2] if len(runs) == seeds else [np.inf] * 2),
-            step_size,
-            shots,
+    def error(settings, seeds):
+        errors = [
+            _error(Modelled(name, seed), name, start, budget, rival, settings, seed)
+            for seed in range(seeds)
         ]
+        return np.quantile(np.minimum(errors, 1e9), quantile)
 
-    for shots in bench.size(budgets[::-1], budgets[-1:]):
-        for step_size in step_sizes[::-1]:
-            best = min(best, median(step_size, shots), key=lambda row: row[0])
-        if best[3] != shots:  # smaller budgets only do worse from here on
-            break
-    return best
+    grid = bench.size(RIVALS[rival][1], RIVALS[rival][1][:1])
+    if name in LARGE:  # long runs never won on the small molecules
+        grid = [settings for settings in grid if settings[0] <= 40]
+    best = sorted(grid, key=lambda settings: error(settings, bench.size(FEW_SEEDS, 1)))[:3]
+    return min((error(settings, bench.size(SEEDS, 1)), settings) for settings in best)
 
 
-def shot_adaptive(bench, name):
-    """The same for PennyLane's ShotAdaptiveOptimizer, whose budget is its least shots."""
-    [target] = bench.map(target_of, [(name,)]).values()
-    make, start, *_ = PROBLEMS[name]
-    ansatz, best = make(), [np.inf, np.inf, None, None]
-    grouped = circuits.Ansatz(
-        qml.Hamiltonian(*ansatz.hamiltonian.terms(), grouping_type="qwc"),
-        ansatz.prepare,
-        start,
-        ansatz.qubits,
-    )
+def rerun(bench, name, start, budget, rival, seed):
+    """Return the error and the circuits of the grid's winner on the real estimator."""
+    case = (name, start, budget, rival, *[0.8] * (budget != BUDGETS.get(name)))
+    [(_, settings)], meter = bench.map(best_of_grid, [case]).values(), Measured(name, seed)
+    return _error(meter, name, start, budget, rival, settings, seed), meter.circuits
 
-    def run(step_size, least, seed):
-        node = grouped.qnode(least, "default.qubit", seed)
-        optimizer = qml.ShotAdaptiveOptimizer(least, stepsize=step_size)
-        steps = itertools.accumulate(
-            range(MAX_STEPS), lambda p, _: optimizer.step(node, p), initial=qml.numpy.array(start)
-        )
-        return _until(steps, ansatz, node.device, (target, min(best[0], 10**5)))
 
-    seeds = bench.size(5, 1)
-    for least, step_size in itertools.product(
-        bench.size([10, 30], [10]), bench.size([0.3, 0.9], [0.9])
-    ):
-        median = sorted(run(step_size, least, seed) for seed in range(seeds))[seeds // 2]
-        best = [*median, step_size, least] if median[0] < best[0] else best
-    return best
+def adam_budget(bench, name, start):
+    """Bisect for the least budget, in steps of √2, with which 80% of Adam's runs arrive."""
+
+    def budget(rung):
+        return int(float(f"{2 ** (rung / 2):.2g}")) + 1
+
+    low, high = 32, 62
+    while high - low > 1:
+        middle = (low + high) // 2
+        [(error, _)] = bench.map(
+            best_of_grid, [(name, start, budget(middle), "Adam", 0.8)]
+        ).values()
+        low, high = (low, middle) if error < landscape(name).tolerance else (middle, high)
+    return budget(high)
+
+
+def _runs(bench, measure, case, seeds=SEEDS):
+    return list(bench.map(measure, [(*case, seed) for seed in range(bench.size(seeds, 1))]).values())
+
+
+def _summary(name, runs):
+    tolerance, keys = landscape(name).tolerance, ("shots", "final", "circuits", "rounds")
+    medians = [round(np.median([run[key] for run in runs])) for key in keys]
+    within = sum(run["left"] <= tolerance for run in runs)
+    wrong = sum(run["converged"] and run["left"] > tolerance for run in runs)
+    rounds, seconds = (max(run[key] for run in runs) for key in ("rounds", "seconds"))
+    return [name, *medians, rounds, f"{within} of {len(runs)}", wrong, seconds]
+
+
+_HEADER = [
+    *("problem", "shots of training", "of the final energy", "circuits", "rounds", "most rounds"),
+    *("within the tolerance", "wrongly converged", "most seconds"),
+]
+
+
+def _molecules(bench, start):
+    rows = []
+    for name in bench.size(MOLECULES, ["H4, 1.7 bohr"]):
+        seeds = FEW_SEEDS if (name, start) == ("H2O", "random") else SEEDS
+        rows.append(_summary(name, _runs(bench, ours, (name, start, None), seeds)))
+        if bench.quick:
+            rows[-1] += [None] * 3
+            continue
+        [budget] = bench.map(adam_budget, [(name, start)]).values()
+        seeds = FEW_SEEDS if name in LARGE else SEEDS // 2
+        errors, circuits = np.transpose(_runs(bench, rerun, (name, start, budget, "Adam"), seeds))
+        within = f"{(errors < landscape(name).tolerance).sum()} of {len(errors)}"
+        rows[-1] += [budget - 1, int(np.median(circuits)), within]
+    header = [*_HEADER, "Adam's shots", "its circuits", "within the tolerance"]
+    return table(f"Molecules from {start} angles, to 1.6 mHa", header, rows)
+
+
+def _equal_budgets(bench):
+    rows = []
+    for name in bench.size(BUDGETS, ["MaxCut, p = 1"]):
+        case = (name, "zero", BUDGETS[name])
+        row = [name, BUDGETS[name]]
+        for budget in (BUDGETS[name], BUDGETS[name] // 2):
+            runs = _runs(bench, ours, (name, "zero", budget))
+            row.append(np.median([run["error"] for run in runs]))
+        found = bench.map(best_of_grid, [(*case, rival) for rival in RIVALS])
+        errors = {rival: found[*case, rival][0] for rival in RIVALS}
+        winner = min(errors.keys() - {"ShotAdaptiveOptimizer"}, key=errors.get)
+        real = np.median([error for error, _ in _runs(bench, rerun, (*case, winner))])
+        rows.append([*row, f"{real:.3g} ({winner})", *errors.values()])
+    header = ["problem", "budget", "minimize", "at half the budget", "best rival, rerun", *RIVALS]
+    return table("The median energy above the ansatz's minimum, at equal shots", header, rows)
 
 
 def report(bench):
-    cases = [
-        (name, method)
-        for name in bench.size(PROBLEMS, ["MaxCut"])
-        for method in METHODS
-        if "symmetry" not in method or name in ("LiH", "H2")
-    ]
-    results = bench.map(best_of_grid, cases)
-    results |= {
-        (*case, "ShotAdaptiveOptimizer"): r
-        for case, r in bench.map(shot_adaptive, [("H2",)]).items()
-    }
-    rows = [
-        [
-            *case,
-            *(int(n) if np.isfinite(n) else "not reached" for n in row[:2]),
-            str(row[2]),
-            row[3],
-        ]
-        for case, row in sorted(results.items(), key=lambda item: list(PROBLEMS).index(item[0][0]))
-    ]
-    yield table(
-        "Training, as the median of seeds",
-        ["problem", "method", "shots", "circuits", "step size", "budget"],
-        rows,
-    )
+    for start in bench.size(STARTS, ["zero"]):
+        yield _molecules(bench, start)
+    yield _equal_budgets(bench)
+    names = bench.size(MODELS, ["MaxCut, p = 1"])
+    rows = [_summary(name, _runs(bench, ours, (name, "zero", None))) for name in names]
+    yield table("Models, to their tolerance", _HEADER, rows)

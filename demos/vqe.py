@@ -1,30 +1,27 @@
-"""Find a molecule's ground state from finite shots, with JAX and optax.
+"""Find a molecule's ground state from finite shots, in one call.
 
 python demos/vqe.py                  # the cation H3+, 6 qubits
 python demos/vqe.py --molecule LiH   # 12 qubits
-python demos/vqe.py --plot vqe.png   # beside plain PennyLane at equal shots, which takes minutes
+python demos/vqe.py --optax          # a loop of your own instead, with JAX and optax
+python demos/vqe.py --plot vqe.png   # that loop beside plain PennyLane, which takes minutes
 """
 
 import argparse
 
-import jax
 import numpy as np
-import optax
 import pennylane as qml
 from scipy.sparse.linalg import eigsh
 from tqdm import tqdm
 
 import pl_shadowgrouping as sg
 
-jax.config.update("jax_enable_x64", True)
-
 MOLECULES = {  # symbols, coordinates in bohr, charge
     "H2": (["H", "H"], [[0, 0, 0], [0, 0, 1.4]], 0),
     "H3+": (["H", "H", "H"], [[0, 0, 0], [0, 0, 1.86], [0, 2.0, 0.4]], 1),
     "LiH": (["Li", "H"], [[0, 0, 0], [0, 0, 3.0]], 0),
 }
-SHOTS = {"H2": 30, "H3+": 300, "LiH": 600}
-MAX_PARAMETERS = 18
+SHOTS = {"H2": 30, "H3+": 1000, "LiH": 600}
+STEPS, MAX_PARAMETERS = 40, 18
 
 
 def build(name):
@@ -46,6 +43,10 @@ def build(name):
 
 def train(energy, size, steps, label):
     """Return the parameters after each step."""
+    import jax
+    import optax
+
+    jax.config.update("jax_enable_x64", True)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps), b1=0.5)
 
     @jax.jit
@@ -76,16 +77,55 @@ def plot(errors, shots_per_step, title, filename):
     figure.savefig(filename, dpi=120)
 
 
+def in_one_call(exact, size, ground, picture):
+    result = sg.minimize(exact, np.zeros(size))
+    print(result.message)
+    print(f"energy  {result.energy.value:.5f} ± {result.energy.std_error:.5f} Ha")
+    print(f"cost    {result.shots:,} shots, {result.circuits:,} circuits, {result.jobs} jobs")
+    error = 1e3 * (exact(result.params) - ground)
+    print(f"The state found is {error:.2f} mHa above the ground state, {ground:.5f} Ha.")
+    if picture:
+        result.draw()[0].savefig(picture, dpi=120)
+    return error
+
+
+def with_optax(exact, hamiltonian, size, ground, given):
+    shots = given.shots or SHOTS[given.molecule]
+    energies = {"shadow_grouping": sg.shadow_grouping(qml.set_shots(exact, shots), symmetry="auto")}
+    if given.plot:
+        hamiltonian.compute_grouping()  # PennyLane spends a QNode's shots on each of these groups
+        energies["plain PennyLane"] = qml.set_shots(
+            exact, max(1, shots // len(hamiltonian.grouping_indices))
+        )
+    cost = sg.dry_run(energies["shadow_grouping"], gradient=True)(np.zeros(size))
+    print(f"Each step: {cost}")
+    errors = {}
+    for label, energy in energies.items():
+        path = train(energy, size, STEPS if given.steps is None else given.steps, label)
+        errors[label] = [
+            1e3 * (exact(params) - ground) for params in (path if given.plot else path[-1:])
+        ]
+        print(f"{label}: {errors[label][-1]:.2f} mHa above the ground state, {ground:.5f} Ha")
+    if given.plot:
+        plot(errors, cost.shots, given.molecule, given.plot)
+    return errors["shadow_grouping"][-1]
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--molecule", choices=MOLECULES, default="H3+")
-    parser.add_argument("--shots", type=int, help=f"for each energy; by default {SHOTS}")
-    parser.add_argument("--steps", type=int, default=40)
-    parser.add_argument("--plot", metavar="FILE", help="also train plain PennyLane, and plot both")
+    parser.add_argument("--draw", metavar="FILE", help="save a picture of sg.minimize's rounds")
+    loop = parser.add_argument_group("each of these trains with optax")
+    loop.add_argument("--optax", action="store_true")
+    loop.add_argument("--shots", type=int, help=f"for each energy; by default {SHOTS}")
+    loop.add_argument("--steps", type=int, help=f"by default {STEPS}")
+    loop.add_argument("--plot", metavar="FILE", help="also train plain PennyLane, and plot both")
     given = parser.parse_args(arguments)
-    shots = given.shots or SHOTS[given.molecule]
+    uses_optax = given.optax or (given.shots, given.steps, given.plot) != (None, None, None)
+    if uses_optax and given.draw:
+        parser.error("--draw shows sg.minimize. For a picture of optax, pass --plot.")
     hamiltonian, bits, excitations, ground = build(given.molecule)
 
     @qml.qnode(qml.device("lightning.qubit", wires=len(bits), seed=1))
@@ -95,24 +135,10 @@ def main(arguments=None):
             (qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation)(angle, wires)
         return qml.expval(hamiltonian)
 
-    energies = {"shadow_grouping": sg.shadow_grouping(qml.set_shots(exact, shots), symmetry="auto")}
-    if given.plot:
-        hamiltonian.compute_grouping()  # PennyLane spends a QNode's shots on each of these groups
-        energies["plain PennyLane"] = qml.set_shots(
-            exact, max(1, shots // len(hamiltonian.grouping_indices))
-        )
-    cost = sg.dry_run(energies["shadow_grouping"], gradient=True)(np.zeros(len(excitations)))
-    print(f"{len(bits)} qubits and {len(excitations)} parameters. Each step: {cost}")
-    errors = {}
-    for label, energy in energies.items():
-        path = train(energy, len(excitations), given.steps, label)
-        errors[label] = [
-            1e3 * (exact(params) - ground) for params in (path if given.plot else path[-1:])
-        ]
-        print(f"{label}: {errors[label][-1]:.2f} mHa above the ground state, {ground:.5f} Ha")
-    if given.plot:
-        plot(errors, cost.shots, given.molecule, given.plot)
-    return errors["shadow_grouping"][-1]
+    print(f"{given.molecule}: {len(bits)} qubits and {len(excitations)} parameters")
+    if uses_optax:
+        return with_optax(exact, hamiltonian, len(excitations), ground, given)
+    return in_one_call(exact, len(excitations), ground, given.draw)
 
 
 if __name__ == "__main__":

@@ -12,9 +12,18 @@ def run(name, *arguments):
     return main([str(argument) for argument in arguments])
 
 
+def test_vqe(tmp_path, capsys):
+    assert -1e-6 < run("vqe", "--draw", tmp_path / "rounds.png") < 1.6
+    printed = capsys.readouterr().out
+    value, error = map(float, re.search(r"energy +(\S+) ± (\S+)", printed).groups())
+    assert abs(value - float(printed.split()[-2])) < 1.6e-3 + 4 * error < 5 * 1.7e-3
+    assert re.search(r"[\d,]+ shots, [\d,]+ circuits", printed)
+    assert (tmp_path / "rounds.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.usefixtures("restore_precision")
-def test_vqe(tmp_path):
-    assert -1e-6 < run("vqe") < 1.6
+def test_vqe_with_optax(tmp_path):
+    assert -1e-6 < run("vqe", "--optax") < 1.6
     assert run("vqe", "--molecule", "H2", "--steps", 20, "--plot", tmp_path / "vqe.png") < 1.6
     assert (tmp_path / "vqe.png").read_bytes().startswith(b"\x89PNG")
 

@@ -9,7 +9,7 @@ from ..support.bits import Array
 from .expansion import Expansion
 
 MOST_DIRECTIONS = 6
-_DISTANCE = 0.3  # radians; a well that is narrower is also shallow
+_DISTANCE = 0.45  # radians; a well that is narrower is also shallow
 _REACH = 0.6  # radians, over which a fall is taken to go on
 _LEAST_PART = 0.15  # of a direction's largest component
 _SURE, _CLEAR = 3.0, 2.0  # standard errors, for a fall and for a rise
