@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .readout.settings import Setting
+from .statistics.estimate import Estimate
 from .support.bits import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. "•" is an entangled wire.
 _COLOURS = {"X": "#D55E00", "Y": "#F0E442", "Z": "#C9E3F5", "•": "#009E73"}
 _LABELLED_ROWS, _LABELLED_WIRES = 40, 32
 _CELL, _BARS = 0.27, 2.5  # inches
+_MOST_BARS = 24  # of a training run
 
 
 def draw_settings(
@@ -63,28 +65,58 @@ def draw_settings(
 
 
 def draw_training(
-    rounds: Sequence[tuple[int, float, float]], final: tuple[int, float, float]
+    rounds: Sequence[tuple[int, float, float]], total: int, final: Estimate
 ) -> tuple[Any, Any]:
-    """Draw each round's shots, energy and standard error, and those of the whole run."""
+    """Draw each round's shots, energy and standard error, and the energy after `total` shots."""
     figure, axes = _pyplot("result.draw").subplots(figsize=(6.4, 4), layout="constrained")
+    from matplotlib import ticker
+
     shots, energies, errors = np.transpose(rounds)
-    total, energy, error = final
-    style = {"markersize": 5 if len(rounds) < 30 else 2.5, "elinewidth": 0.6, "linewidth": 1}
-    axes.errorbar(
-        shots.cumsum(), energies, errors, fmt="o-", color="#0072B2", label="rounds", **style
-    )
-    axes.axhspan(energy - error, energy + error, color=_COLOURS["X"], alpha=0.15, linewidth=0)
-    label = f"final energy, {energy:.6g} ± {error:.2g}"
-    axes.errorbar(total, energy, error, fmt="s", color=_COLOURS["X"], capsize=3, label=label)
-    axes.set(
-        xlabel="shots spent", ylabel="measured energy ± standard error", xlim=(0, 1.05 * total)
-    )
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.locator_params(axis="x", nbins=5)
+    points, blue, red = (shots.cumsum(), energies, errors), "#0072B2", _COLOURS["X"]
+    label = "rounds" if final.unmitigated is None else "rounds, unmitigated"
+    if len(rounds) > _MOST_BARS:
+        axes.plot(*points[:2], ".", color=blue, alpha=0.25, markersize=4, label=label)
+        points, label = _pooled(shots, energies, errors), "their means"
+    style = {"markersize": 5, "elinewidth": 0.8, "linewidth": 1, "capsize": 2}
+    axes.errorbar(*points, fmt="o-", color=blue, label=label, **style)
+    energy, error = final.value, final.std_error
+    axes.axhline(energy, color=red, linewidth=0.8, linestyle="--")
+    axes.axhspan(energy - error, energy + error, color=red, alpha=0.15, linewidth=0)
+    label = f"final energy, {_with_error(energy, error)}"
+    axes.errorbar(total, energy, error, fmt="s", color=red, capsize=3, label=label)
+    if final.unmitigated is not None:
+        axes.plot(total, final.unmitigated, "s", color=red, fillstyle="none", label="unmitigated")
+    # Rounds grow geometrically, and the final energy may take more shots than all of them.
+    axes.set(xscale="log", xlim=(shots[0] / 1.5, 1.5 * total))
+    axes.set(xlabel="shots spent", ylabel="measured energy ± standard error")
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3) if total < 100 * shots[0] else (1,)))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(loc="outside upper center", ncols=2 if final.unmitigated else 3, frameon=False)
     return figure, axes
+
+
+def _pooled(shots: Array, energies: Array, errors: Array) -> tuple[Array, Array, Array]:
+    """Average the rounds that lie close on the axis, each weighed by its shots."""
+    spent = shots.cumsum()
+    bins = np.floor(_MOST_BARS * np.log(spent[-1] / spent) / np.log(spent[-1] / spent[0]))
+    groups = np.unique(-bins, return_inverse=True)[1]
+    weights = shots / np.bincount(groups, shots)[groups]
+    return (
+        np.bincount(groups, weights * spent),
+        np.bincount(groups, weights * energies),
+        np.sqrt(np.bincount(groups, (weights * errors) ** 2)),
+    )
+
+
+def _with_error(value: float, error: float) -> str:
+    """Round both at the error's second digit."""
+    if not 1e-8 < error < 100:
+        return f"{value:.6g} ± {error:.2g}"
+    decimals = 1 - int(np.floor(np.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def _pyplot(caller: str) -> Any:

@@ -13,7 +13,7 @@ class Round:
 
     Attributes:
         params: Where the round measured.
-        energy: The energy that it found there, from a small part of its shots.
+        energy: The energy that it found there, from a small part of its shots, and unmitigated.
         std_error: Of that energy.
         remaining: A cautious estimate of the energy still to be gained after the round's step, or
             infinity where the round cannot tell.
@@ -59,6 +59,9 @@ class Minimum:
         )
 
     def draw(self) -> tuple[Any, Any]:
-        """Return Matplotlib's ``(figure, axes)`` with the energy against the shots spent."""
+        """Return Matplotlib's ``(figure, axes)`` with the energy against the shots spent.
+
+        Of many rounds, each is a faint dot, and the error bars are those of their means.
+        """
         rounds = [(r.shots, r.energy, r.std_error) for r in self.history]
-        return draw_training(rounds, (self.shots, self.energy.value, self.energy.std_error))
+        return draw_training(rounds, self.shots, self.energy)
