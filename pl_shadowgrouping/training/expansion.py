@@ -5,6 +5,8 @@ k ≥ l the second derivatives are 2 Re⟨vₖ|H|vₗ⟩ − 2 Re⟨φ|Gₖ|vₗ
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +55,7 @@ def expand(
     slopes = -2 * np.array([_towards(image, generator, 0) for generator in generators]).imag
     moved = (vectors @ jacobian)[[bits != 0 for bits in strings]]
     flips = [{x for k in np.flatnonzero(own) for x in generators[k]} for own in jacobian.T]
-    qubits = [int(np.bitwise_or.reduce([0, *own], dtype=object)) for own in flips]
+    qubits = [reduce(or_, own, 0) for own in flips]
     return Expansion(
         slopes @ jacobian,
         jacobian.T @ hessian @ jacobian,
