@@ -34,12 +34,7 @@ class Estimator:
     def __init__(
         self, qnode: qml.QNode, combine: Callable[..., Combination], options: Mapping[str, Any]
     ) -> None:
-        _check_qnode(qnode)
-        if qnode.compile_pipeline.has_final_transform:
-            raise ValueError(
-                f"qnode ends in {qnode.compile_pipeline[-1]}, so it returns no energy. Pass the "
-                "QNode without it, to estimate or to estimate_gradient."
-            )
+        check_returns_energies(qnode)
         options = dict(options)
         precision, std_error, max_shots = map(options.pop, _ROUNDS_OPTIONS)
         request = merged_request(qnode, options, _ROUNDS_OPTIONS)
@@ -109,6 +104,15 @@ def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: boo
         f"The measurement ended after {result.shots:_} shots at {reached}. The estimate is valid; "
         f"to go further, raise max_shots={max_shots:_}{remedy}."
     )
+
+
+def check_returns_energies(qnode: Any) -> None:
+    _check_qnode(qnode)
+    if qnode.compile_pipeline.has_final_transform:
+        raise ValueError(
+            f"qnode ends in {qnode.compile_pipeline[-1]}, so it returns no energy. Pass the "
+            "QNode without it, to estimate, estimate_gradient or minimize."
+        )
 
 
 def _check_qnode(qnode: Any) -> None:

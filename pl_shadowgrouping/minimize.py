@@ -11,7 +11,7 @@ import pennylane as qml
 from .backends.backend import Backend
 from .estimation.account import Account
 from .estimation.survey import OutOfShotsError, Survey
-from .estimators import DEFAULT_MAX_SHOTS, _check_qnode
+from .estimators import DEFAULT_MAX_SHOTS, check_returns_energies
 from .minimum import Minimum, Round
 from .support.bits import Array
 from .support.checks import check_count, check_precision, warn
@@ -23,6 +23,8 @@ from .workflow.qnode import for_call, merged_request, real_device, sampling_conf
 
 DEFAULT_TOLERANCE = 1.6e-3
 _OWN_OPTIONS = ("tolerance", "max_shots", "args", "kwargs", "callback")
+_ABOUT = 2.0  # times the tolerance: a final standard error that still passes in silence
+_FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
 
 
 @explaining_new_jax()
@@ -42,7 +44,9 @@ def minimize(
     Args:
         qnode: A plain QNode, or one under `shadow_grouping`, that returns one expectation value.
             Its own shots are ignored.
-        params: The start: the QNode's first argument, of any shape and framework.
+        params: The start: the QNode's first argument, of any shape and framework. Numbers that the
+            energy does not depend on stay as they are. So do arrays with ``requires_grad=False``,
+            if others require one.
         tolerance: Stop once the energy still to be gained is estimated to be below this, and
             measure the energy to this standard error. It is 1.6e-3 unless `max_shots` is given.
         max_shots: The most shots of the whole run; 10**8 by default. Without a `tolerance`, all of
@@ -60,7 +64,7 @@ def minimize(
     >>> result.converged, round(result.energy.value, 1)
     (True, -1.4)
     """
-    _check_qnode(qnode)
+    check_returns_energies(qnode)
     _check_call(args, kwargs, callback)
     request = merged_request(qnode, options, _OWN_OPTIONS).with_default_symmetry()
     if tolerance is not None or max_shots is None:
@@ -79,9 +83,10 @@ def minimize(
     search = Search(outline)
     objective.frozen = search.frozen
     survey = Survey(backend, planning, objective.at, outline.rates)
-    start, least = objective.at(search.first, False), search.least_shots(survey)
-    account = Account(survey, start, least, max_shots, tolerance)
-    run = _Run(backend, objective, search.first)
+    # Only a traced coefficient keeps its term where it is 0.
+    start = objective.at(search.first, objective.trains_coeffs)
+    account = Account(survey, start, search.least_shots(survey), max_shots, tolerance)
+    run = _Run(backend, objective, search.first, outline.rates)
     try:
         with backend.serving():
             converged, message = run.train(search, account, callback)
@@ -94,6 +99,13 @@ def minimize(
                 "exception holds their best parameters."
             )
         raise
+    if converged and tolerance and energy.std_error > _ABOUT * tolerance:
+        remedy = ", or the shots of calibration=" * (planning.calibration is not None)
+        warn(
+            f"The final energy has a standard error of {energy.std_error:.3g}, short of "
+            f"tolerance={tolerance:g}. It is valid; to go further, raise "
+            f"max_shots={max_shots:_}{remedy}."
+        )
     spent = backend.spent
     found, history = objective.params(run.best), tuple(run.history)
     return Minimum(
@@ -115,8 +127,8 @@ def _check_call(args: Any, kwargs: Any, callback: Any) -> None:
 class _Run:
     """The rounds so far, and their best point."""
 
-    def __init__(self, backend: Backend, objective: Objective, first: Array) -> None:
-        self._backend, self._objective = backend, objective
+    def __init__(self, backend: Backend, objective: Objective, first: Array, rates: Array) -> None:
+        self._backend, self._objective, self._rates = backend, objective, rates
         self.best, self.history = first, list[Round]()
 
     def train(
@@ -143,14 +155,11 @@ class _Run:
                     before, energy = now, f"{latest.energy:.6g} ± {latest.std_error:.2g}"
                     bar.set_postfix(round=len(self.history), energy=energy, refresh=False)
                     bar.update(latest.shots)
-                    converged = tolerance is not None and latest.remaining <= tolerance
-                    if _asks_to_stop(callback, latest) and not converged:
+                    stopped = _asks_to_stop(callback, latest)
+                    if tolerance is not None and latest.remaining <= tolerance:
+                        return self._verdict(latest.remaining, tolerance, account.bias)
+                    if stopped:
                         return False, "The callback stopped the training."
-                    if converged:
-                        return True, (
-                            f"The energy still to be gained is estimated at {latest.remaining:.2g} "
-                            f"or less, within tolerance={tolerance:g}."
-                        )
             except OutOfShotsError:
                 pass
         if tolerance is None:
@@ -160,6 +169,25 @@ class _Run:
         )
         warn(f"{message} The energy is valid. To go further, start again from result.params.")
         return False, message
+
+    def _verdict(self, remaining: float, tolerance: float, bias: float) -> tuple[bool, str]:
+        """Accept the search's estimate, unless the search could not see all of the energy."""
+        if bias > tolerance:
+            return False, (
+                f"The measured terms are within tolerance={tolerance:g} of a minimum, but those "
+                f"that truncate= or plan= leaves out may add up to {bias:.2g}."
+            )
+        if (self._objective.rates_at(self.best) > _FASTER * self._rates)[self._rates > 0].any():
+            message = (
+                "The parameters turn their gates much faster here than at the start, so the steps "
+                "were too coarse to find a minimum."
+            )
+            warn(f"{message} The energy is valid. To go further, start again from result.params.")
+            return False, message
+        return True, (
+            f"The energy still to be gained is estimated at {remaining:.2g} or less, within "
+            f"tolerance={tolerance:g}."
+        )
 
 
 def _asks_to_stop(callback: Callable[[Round], Any] | None, latest: Round) -> bool:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..circuits.energy import Energy
 from ..statistics.estimate import Estimate
 from .linearised import Linearised
@@ -25,8 +27,13 @@ class Account:
     ) -> None:
         """The first round takes at `least` so many shots."""
         self.survey, self.max_shots, self.tolerance = survey, max_shots, tolerance
-        self._energies = [survey.planned(summand.energy) for summand in start.summands]
-        self._energies = [energy for energy in self._energies if len(energy.planner.table)]
+        planned = [(survey.planned(s.energy), s.weights) for s in start.summands]
+        self._energies = [energy for energy, _ in planned if len(energy.planner.table)]
+        # The most that the terms which no circuit measures can add to the energy.
+        self.bias = sum(
+            float(np.abs(weights @ e.coeffs)[e.planner.unfitted(e.shots).missing].sum())
+            for e, weights in planned
+        )
         mitigates, unit = survey.backend.route.mitigates, survey.unit
         for energy in self._energies * mitigates:
             check_mitigation(survey.backend, energy)

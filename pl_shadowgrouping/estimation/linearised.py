@@ -22,8 +22,9 @@ class Summand(NamedTuple):
     by_angle: Array  # (slots, parameters)
 
     def without(self, parameters: Array) -> "Summand":
-        """Leave out the gates that these parameters turn, which must be at an angle of 0."""
-        dropped = self.by_angle[:, parameters].any(axis=1)
+        """Leave out the gates that only these parameters turn, which must be at an angle of 0."""
+        turning = self.by_angle != 0
+        dropped = turning[:, parameters].any(axis=1) & ~turning[:, ~parameters].any(axis=1)
         if not dropped.any():
             return self
         gates = {gate for (gate, _), gone in zip(self.slots, dropped, strict=True) if gone}
@@ -41,6 +42,14 @@ class Linearised(NamedTuple):
     constant: float  # the part that takes no shots
     constant_slopes: Array
     separate: bool
+
+    def of(self, chosen: Array) -> "Linearised":
+        """Keep only some of the parameters."""
+        summands = [
+            s._replace(by_weight=s.by_weight[:, chosen], by_angle=s.by_angle[:, chosen])
+            for s in self.summands
+        ]
+        return self._replace(summands=summands, constant_slopes=self.constant_slopes[chosen])
 
     def value(self) -> Combination:
         parts = [Contribution(s.energy, s.weights[None]) for s in self.summands]

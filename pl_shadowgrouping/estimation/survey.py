@@ -25,6 +25,7 @@ from ..support.checks import MAX_SHOTS
 from .linearised import Linearised, Summand
 
 _PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
+_TRUNCATED_SHOTS = 10**6  # in their place, where too few circuits are allowed for all terms
 _ENERGY_SHARE = 0.25  # of a round of slopes, over the root of their number
 _GRAIN = 1e-6  # radians
 _PRIOR_SHOTS = 20  # the weight of the guess at a variance, which few shots may show as 0
@@ -132,9 +133,14 @@ class Survey:
         planner = energy.planner.allowing_for(self.leakage)
         if planner.fixed is not None:
             return replace(energy, shots=int(planner.fixed.shots.sum()))
-        units = max(
-            _PLANNED_SHOTS // self.unit, _PLANNED_SHOTS_PER_CIRCUIT * planner.fewest_circuits
-        )
+        shots, cap = _PLANNED_SHOTS, planner.options.max_circuits
+        # A term that is truncated for these few shots would be missing from rounds of any size.
+        if planner.options.truncate:
+            if isinstance(cap, int) and cap < planner.with_options(symmetry=None).fewest_circuits:
+                shots = _TRUNCATED_SHOTS
+            else:
+                planner = planner.with_options(truncate=False)
+        units = max(shots // self.unit, _PLANNED_SHOTS_PER_CIRCUIT * planner.fewest_circuits)
         return replace(energy, planner=planner, shots=units * self.unit)
 
     def resized(self, estimator: LinearEstimator, shots: int) -> LinearEstimator:

@@ -1,6 +1,6 @@
 """A QNode as an energy of one vector of parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,25 @@ from ..circuits.gates import describe
 from ..estimation.frame import in_frame
 from ..estimation.linearised import Linearised, Summand
 from ..estimation.survey import top_frequency
+from ..gradients.experiments import Slot
 from ..support.bits import Array
 from ..training.expansion import Expansion, expand
 from ..training.search import Outline
-from .tracing import flatten, linearised, require_known, value_of
+from .parameters import Parameters
+from .tracing import linearised, value_of
 
 _PROBE = 0.01  # the step to a second point, at which the circuit must be the same
+_WIDENING, _WIDENINGS = 3.0, 9  # of that step, where angles are not linear in the parameters
 _MOST_EXPANDED = 3000  # gates; the time grows with their square
 _SAME = 1e-5  # admits single precision
+_TRACE_THEM = (
+    "Compute with the functions of its framework, which for NumPy are those of qml.numpy or "
+    "qml.math, and without float(), item() or assignment into an array."
+)
 
 
 class Objective:
-    """Calls the QNode with parameters that are nested and typed like the user's."""
+    """Calls the QNode at a point, which after `outline` holds only the parameters that matter."""
 
     def __init__(
         self,
@@ -32,68 +39,143 @@ class Objective:
         separate: bool,
     ) -> None:
         self._qnode, self._args, self._kwargs, self._separate = qnode, args, dict(kwargs), separate
-        self._leaves, self._structure = qml.pytrees.flatten(params)
-        self.start = _checked(params, self._leaves)
-        self._like, self._nest = flatten(params)
-        self.frozen = np.zeros(len(self.start), bool)  # whose gates are left out while at 0
+        self._parameters = Parameters(params)
+        self._used = np.ones(len(self._parameters.start), bool)
+        self.frozen = ~self._used  # whose gates are left out while at 0
+        self.trains_coeffs = False
+
+    @property
+    def start(self) -> Array:
+        return self._parameters.start[self._used]
 
     def params(self, point: Array) -> Any:
         """Return a point as the user gave the start: nested alike, and of the same types."""
-        parts = np.split(point, np.cumsum([qml.math.size(leaf) for leaf in self._leaves])[:-1])
-        return qml.pytrees.unflatten(list(map(_like, parts, self._leaves)), self._structure)
+        return self._parameters.like_given(self._whole(point))
 
     def at(self, point: Array, derivatives: bool) -> Linearised:
         omitted = self.frozen & (point == 0)
-        if not derivatives and not omitted.any():
-            return self._value_at(point)
-        vector = qml.numpy.array(point)
-        if qml.math.get_interface(self._like) not in ("numpy", "autograd"):
-            vector = _like(point, self._like, trained=True)
-        found = linearised(self._qnode, vector, self._arguments, self._kwargs, self._separate)
+        with np.errstate(all="ignore"):
+            traced = derivatives or omitted.any()
+            found = self._linearised(point) if traced else self._value_at(point)
+        if not _is_finite(found):
+            raise ValueError(
+                f"At params={self.params(point)!r:.200}, an angle or a coefficient, or its "
+                "derivative, is not finite. Start from another point, or write the QNode so that "
+                "it takes any real numbers."
+            )
         return found._replace(summands=[summand.without(omitted) for summand in found.summands])
 
+    def _whole(self, point: Array) -> Array:
+        whole = self._parameters.start.copy()
+        whole[self._used] = point
+        return whole
+
     def _arguments(self, vector: Any) -> list[Any]:
-        return [self._nest(vector), *self._args]
+        return [self._parameters.nested(vector), *self._args]
+
+    def _linearised(self, point: Array) -> Linearised:
+        vector = self._parameters.traceable(self._whole(point))
+        found = linearised(self._qnode, vector, self._arguments, self._kwargs, self._separate)
+        return found.of(self._used)
 
     def _value_at(self, point: Array) -> Linearised:
-        arguments = (self.params(point), *self._args)
-        value, none = (
-            value_of(self._qnode, arguments, self._kwargs, False),
-            np.zeros((0, len(point))),
-        )
+        value = value_of(self._qnode, (self.params(point), *self._args), self._kwargs, False)
+        none = np.zeros((0, len(point)))
         summands = [
             Summand(energy, weights[0], np.zeros((energy.rows, len(point))), [], none)
             for energy, weights, _ in value.contributions
         ]
         return Linearised(summands, value.constants[0], np.zeros(len(point)), self._separate)
 
+    def _probe(self, step: Array) -> Linearised | None:
+        try:
+            return self.at(self.start + step, True)
+        except ValueError:  # the start may lie near the edge of a function's domain
+            return None
+
     def outline(self) -> Outline:
         """Read the circuit at the start, and beside it, where no slope is 0 by chance."""
         step = _PROBE * np.random.default_rng(0).uniform(0.5, 1, len(self.start))
-        here = self.at(self.start, True)
-        _check_finite(here)
         try:
-            beside = self.at(self.start + step, True)
-            _check_finite(beside)
-        except ValueError:  # the start may lie at the edge of a function's domain
-            beside = here
-        rates, gates, excitations = np.zeros(len(step)), np.zeros(len(step)), True
-        for energy, _, _, slots, by_angle in beside.summands:
-            speeds = np.abs(by_angle.T) * [top_frequency(energy, slot) for slot in slots]
-            rates = np.maximum(rates, speeds.max(axis=1, initial=0))
-            gates = np.maximum(gates, np.count_nonzero(speeds, axis=1))
-            excitations &= all(describe(energy.operations[k]).exchanged for k, _ in slots)
-        weighed = any(summand.by_weight.any() for summand in beside.summands)
-        weighed |= bool(beside.constant_slopes.any())
-        if not any(len(s.energy.planner.table) for s in beside.summands):
+            here = self.at(self.start, True)
+        except Exception:
+            self._check_traceable()
+            raise
+        if beside := self._probe(step):
+            self._check_all_traced(beside, step)
+        near = beside or here
+        if not any(len(summand.energy.planner.table) for summand in near.summands):
             raise ValueError("The QNode measures a constant, which takes no shots. Pass an energy.")
-        if not rates.any() and not weighed:
+        rates, gates, weighed = self._influences(here, near, step)
+        used, self.trains_coeffs = (rates > 0) | weighed, bool(weighed.any())
+        if not used.any():
             raise ValueError(
                 "The energy does not depend on params, which is the QNode's first argument. Use it "
                 "for the angles of gates, through functions of its own framework."
             )
-        expansion = None if weighed or beside is here else self._expansion(here, beside, step)
-        return Outline(self.start, rates, gates, excitations and not weighed, expansion)
+        self._used, self.frozen = used, self.frozen[used]
+        if self.trains_coeffs:
+            return Outline(self.start, rates[used], gates[used])
+        turned = (s.energy.operations[gate] for s in near.summands for gate, _ in s.slots)
+        excitations = all(describe(gate).exchanged for gate in turned)
+        expansion = beside and self._expansion(here.of(used), beside.of(used), step[used])
+        return Outline(self.start, rates[used], gates[used], excitations, expansion)
+
+    def rates_at(self, point: Array) -> Array:
+        found = self._probe(point - self.start)
+        return _influence(found)[0] if found else np.zeros(len(point))
+
+    def _check_traceable(self) -> None:
+        """Tell apart a circuit that runs with numbers, but not with their stand-ins in autodiff."""
+
+        def built(vector: Any) -> Any:
+            self._qnode.construct(self._arguments(vector), self._kwargs)
+            return vector[:1]
+
+        with np.errstate(all="ignore"):
+            try:
+                self._qnode.construct((self.params(self.start), *self._args), self._kwargs)
+            except Exception:
+                return
+            try:
+                qml.math.jacobian(built)(self._parameters.traceable(self.start))
+            except Exception as error:
+                raise TypeError(
+                    f"The QNode runs, but cannot be differentiated by params. {_TRACE_THEM}"
+                ) from error
+
+    def _check_all_traced(self, beside: Linearised, step: Array) -> None:
+        """A number that autodiff has lost sight of would seem to have no slope."""
+
+        def differs(other: Linearised | None) -> bool:
+            left, right = _constants(beside), _constants(other or beside)
+            return left.shape == right.shape and not np.allclose(left, right, _SAME, _SAME)
+
+        # A circuit that is drawn at random differs from itself as well.
+        if differs(self._probe(2 * step)) and not differs(self._probe(step)):
+            raise ValueError(
+                "An angle or a coefficient changes with params, but autodiff finds no derivative "
+                f"of it. {_TRACE_THEM}"
+            )
+
+    def _influences(
+        self, here: Linearised, near: Linearised, step: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return `_influence`, with rates that hold for about a radian around the start.
+
+        At x = 0, x² turns its gate so slowly that a step of 1/rate would turn it many times round.
+        """
+        rates, gates, weighed = _influence(near)
+        unsure = ~np.isclose(_influence(here)[0], rates, _SAME, 0) | ((rates == 0) & ~weighed)
+        for reach in step * _WIDENING ** np.arange(_WIDENINGS)[:, None]:
+            if not (unsure := unsure & (rates * reach < 1)).any():
+                break
+            wider = _WIDENING * reach * unsure
+            for far in filter(None, map(self._probe, (wider, -wider))):
+                speeds, turned, weighs = _influence(far)
+                rates = np.maximum(rates, unsure * np.minimum(speeds, 1 / reach))
+                gates, weighed = np.maximum(gates, turned), weighed | weighs
+        return rates, gates, weighed
 
     def _expansion(self, here: Linearised, beside: Linearised, step: Array) -> Expansion | None:
         """Expand around 0, if the angles are linear in the parameters and all else is Clifford."""
@@ -105,6 +187,8 @@ class Objective:
             return None
         if second.slots != slots or not np.allclose(second.by_angle, jacobian, _SAME, 0):
             return None
+        if not jacobian.any(axis=0).all():  # one acts only further away
+            return None
         for summand, point in ((first, self.start), (second, self.start + step)):
             angles = [summand.energy.operations[gate].data[place] for gate, place in slots]
             if not np.allclose(angles, jacobian @ point, _SAME, _SAME * _PROBE):
@@ -113,37 +197,39 @@ class Objective:
         return framed and expand(*framed, jacobian, self.start)
 
 
-def _checked(params: Any, leaves: list[Any]) -> Array:
-    remedy = "Pass the first values of the QNode's first argument, such as np.zeros(4)."
-    for leaf in leaves:
-        known = require_known(leaf) if hasattr(leaf, "shape") else np.asarray(leaf)
-        if known.dtype.kind not in "fiu" or not np.isfinite(known).all():
-            raise ValueError(f"params={params!r:.60} are not all finite real numbers. {remedy}")
-    if not sum(map(qml.math.size, leaves)):
-        raise ValueError(f"params={params!r:.60} holds no number. {remedy}")
-    return np.concatenate([require_known(leaf).ravel() for leaf in leaves]).astype(float)
+def _influence(found: Linearised) -> tuple[Array, Array, Array]:
+    """Return each parameter's fastest rate, its number of gates, and whether it weighs a term."""
+    rates, gates = np.zeros((2, len(found.constant_slopes)))
+    weighed = found.constant_slopes != 0
+    for energy, _, by_weight, slots, by_angle in found.summands:
+        speeds = np.abs(by_angle.T) * [top_frequency(energy, slot) for slot in slots]
+        rates = np.maximum(rates, speeds.max(axis=1, initial=0))
+        gates = np.maximum(gates, np.count_nonzero(speeds, axis=1))
+        weighed |= by_weight.any(axis=0)
+    return rates, gates, weighed
 
 
-def _check_finite(found: Linearised) -> None:
-    for energy, weights, by_weight, slots, by_angle in found.summands:
-        angles = [energy.operations[gate].data[place] for gate, place in slots]
-        if not all(np.isfinite(v).all() for v in (angles, weights, by_weight, by_angle)):
-            raise ValueError(
-                "At params, an angle or a coefficient, or its derivative, is not finite. Start "
-                "from another point."
-            )
+def _gate_numbers(summand: Summand, left_out: Collection[Slot] = ()) -> Iterator[Array]:
+    for gate, operation in enumerate(summand.energy.operations):
+        for place, value in enumerate(operation.data):
+            if (gate, place) not in left_out and np.asarray(value).dtype.kind in "fc":
+                yield np.ravel(value)
 
 
-def _like(values: Array, leaf: Any, trained: bool = False) -> Any:
-    """Give numbers a leaf's shape, framework and precision. Whole numbers become floats."""
-    shaped, interface = values.reshape(qml.math.shape(leaf)).copy(), qml.math.get_interface(leaf)
-    if "float" in (name := qml.math.get_dtype_name(leaf)):
-        shaped = shaped.astype(name if name != "bfloat16" else "float32")
-    if interface == "autograd":
-        return qml.numpy.array(shaped, requires_grad=leaf.requires_grad)
-    if interface == "numpy":
-        return shaped if isinstance(leaf, np.ndarray) else float(shaped)
-    converted = qml.math.convert_like(shaped, leaf)
-    if interface == "torch":
-        converted.requires_grad_(trained or leaf.requires_grad)
-    return converted
+def _constants(found: Linearised) -> Array:
+    """Return the gates' and the terms' numbers that have no derivative."""
+    numbers = [np.zeros(0)]
+    for summand in found.summands:
+        if summand.weights.any():
+            numbers += _gate_numbers(summand, set(summand.slots))
+        if not summand.by_weight.any():
+            numbers.append(summand.weights @ summand.energy.coeffs)
+    return np.concatenate(numbers)
+
+
+def _is_finite(found: Linearised) -> bool:
+    return all(
+        np.isfinite(numbers).all()
+        for s in found.summands
+        for numbers in (s.weights, s.by_weight, s.by_angle, *_gate_numbers(s))
+    )

@@ -1,0 +1,146 @@
+"""What `minimize` makes of a user's parameters, and of the way from them to the gates."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_shadowgrouping as sg
+from pl_shadowgrouping.workflow.objective import Objective
+
+from ..helpers import X, Y, Z
+from ..stand_ins import Paid
+from .test_minimize import exact, node, pairs, two_spins
+
+
+def objective_of(circuit, start):
+    return Objective(qml.set_shots(sg.shadow_grouping(node(circuit)), 100), start, (), {}, False)
+
+
+def tilted(angle):
+    qml.RY(angle, 0)
+    return qml.expval(Z(0) - X(0))
+
+
+def test_a_number_that_is_not_used_stays_and_costs_nothing():
+    plain = sg.minimize(node(), np.ones(2), tolerance=0.1)
+    padded = sg.minimize(node(lambda x: two_spins(x[::2])), np.array([1, 7, 1.0]), tolerance=0.1)
+    assert padded.params.tolist() == [plain.params[0], 7, plain.params[1]]
+    assert padded.shots == plain.shots
+
+
+def test_an_array_that_requires_no_gradient_stays_if_another_does():
+    start = [qml.numpy.array(1.0), qml.numpy.array(1.0, requires_grad=False)]
+    found = sg.minimize(node(), start, tolerance=0.05).params
+    assert found[1] == 1
+    assert exact(found) < exact([-0.75 * np.pi, 1]) + 0.05
+
+
+@pytest.mark.parametrize(
+    ("angle", "size"),
+    [
+        (lambda x: x[0] ** 2, 1),
+        (lambda x: x[0] * x[1], 2),
+        (lambda x: qml.numpy.clip(x[0], 0, 3), 1),
+    ],
+    ids=["square", "product", "clipped"],
+)
+def test_an_angle_without_slope_at_the_start_is_trained(angle, size):
+    result = sg.minimize(node(lambda x: tilted(angle(x))), np.zeros(size), tolerance=0.05)
+    assert result.converged
+    assert exact(angle(result.params), tilted) < -np.sqrt(2) + 0.05
+
+
+def test_an_angle_that_outruns_the_search_is_not_called_converged():
+    def circuit(x):
+        return tilted(qml.math.exp(x))
+
+    with pytest.warns(sg.ShadowGroupingWarning, match="much faster here than at the start"):
+        first = sg.minimize(node(circuit), -4.0, tolerance=0.02)
+    assert not first.converged
+    again = sg.minimize(node(circuit), first.params, tolerance=0.02)
+    assert again.converged
+    assert exact(again.params, circuit) < -np.sqrt(2) + 0.02
+
+
+def test_an_angle_that_is_no_number_never_reaches_the_device():
+    device, circuit = Paid(1), lambda x: tilted(3 + qml.math.sqrt(x))
+    with pytest.raises(ValueError, match=r"At params=-\d.*not finite"):
+        sg.minimize(node(circuit, device), 2.0, tolerance=0.05)
+    assert device.log
+    assert np.isfinite([angle for tape in device.log for angle in tape.get_parameters()]).all()
+
+
+def test_a_coefficient_may_start_at_zero():
+    def circuit(x):
+        qml.RY(1.0, 0)
+        return qml.expval(qml.dot([qml.math.sin(x)], [Z(0)]))
+
+    assert exact(sg.minimize(node(circuit), 0.0, tolerance=0.05).params, circuit) < 0.05 - np.cos(1)
+
+
+def unwrapped(x):
+    return qml.math.unwrap([x])[0]
+
+
+@pytest.mark.parametrize(
+    ("circuit", "message"),
+    [
+        (lambda x: two_spins(np.sin(x)), "cannot be differentiated by params.*qml.math"),
+        (lambda x: two_spins([float(x[0]), x[1]]), "cannot be differentiated by params"),
+        (lambda x: two_spins([unwrapped(x[0]), x[1]]), "finds no derivative"),
+        (lambda x: [qml.RY(x[0], 0), qml.expval(unwrapped(x[1]) * Z(0))][1], "finds no derivative"),
+        (lambda x: two_spins(x[:1]), "out of bounds"),
+    ],
+)
+def test_a_way_to_the_gates_that_autodiff_cannot_follow_is_refused(circuit, message):
+    device = Paid(2)
+    with pytest.raises((TypeError, ValueError, IndexError), match=message):
+        sg.minimize(node(circuit, device), np.ones(2))
+    assert device.calls == 0
+
+
+def test_a_circuit_that_is_drawn_at_random_is_not_refused():
+    rng = np.random.default_rng(0)
+
+    def circuit(x):
+        qml.RZ(rng.normal(), 0)
+        return tilted(x)
+
+    assert objective_of(circuit, 1.0).outline().rates == pytest.approx([1])
+
+
+@pytest.mark.parametrize("final", [qml.gradients.param_shift, qml.metric_tensor])
+def test_a_final_transform_is_refused(final):
+    with pytest.raises(ValueError, match="returns no energy"):
+        sg.minimize(final(node()), np.ones(2))
+
+
+def test_a_gate_of_two_frozen_parameters_runs_if_either_has_moved():
+    def circuit(x):
+        qml.PauliRot(x[0], "XY", [0, 1])
+        qml.RY(x[1] + x[2], 2)
+        return qml.expval(X(0) @ X(1) - Z(0) + Z(2))
+
+    objective = objective_of(circuit, np.zeros(3))
+    objective.frozen = objective.outline().expansion.frozen
+    assert objective.frozen.tolist() == [False, True, True]
+    for point, angles in (([0.5, 0, 0], [0.5]), ([0.5, 0.25, 0], [0.5, 0.25])):
+        [summand] = objective.at(np.array(point), True).summands
+        assert [gate.data[0] for gate in summand.energy.operations] == angles
+
+
+def test_the_expansion_reaches_past_64_qubits():
+    expansion = objective_of(pairs, np.zeros(33)).outline().expansion
+    assert np.allclose(expansion.gradient, -0.6)
+    assert np.allclose(expansion.hessian, np.eye(33))
+    assert np.array_equal(expansion.overlapping, np.eye(33))
+
+
+def test_the_expansion_takes_a_gate_on_the_64th_qubit_and_another():
+    def circuit(x):
+        qml.BasisState(np.ones(64, int), range(64))
+        qml.evolve(Y(0) + Y(63), x)
+        return qml.expval(X(0) + X(63))
+
+    expansion = objective_of(circuit, 0.0).outline().expansion
+    assert expansion.gradient == pytest.approx([-4])
