@@ -5,7 +5,7 @@ generator of PennyLane's own classes. Another class may claim a generator that i
 """
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
@@ -16,7 +16,7 @@ from cachetools import LRUCache
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 
-from ..paulis.operators import any_traced, known_value, pauli_parts
+from ..paulis.operators import any_traced, is_traced, known_value, pauli_parts
 from ..paulis.sums import tabulate
 from ..paulis.table import PauliTable, Y, to_codes
 from ..support import versions
@@ -72,6 +72,19 @@ def takes_angles(operation: Operator) -> bool:
         )
         for value in operation.data
     )
+
+
+def layers(operation: Operator) -> Iterator[Any]:
+    """Yield a gate and all that it wraps."""
+    yield operation
+    if isinstance(operation, WRAPPERS):
+        yield from layers(operation.base)
+
+
+def takes_root(operation: Operator) -> bool:
+    """Tell whether a power may be fractional: its matrix can then differ from its pieces."""
+    powers = (layer.z for layer in layers(operation) if isinstance(layer, qml.ops.Pow))
+    return any(is_traced(power) or np.any(np.mod(power, 1)) for power in powers)
 
 
 def _kind(operation: Operator) -> tuple[Any, ...] | None:
@@ -137,9 +150,7 @@ def _describe(operation: Operator) -> Description:
         return Description(is_real=real or isinstance(operation, qml.BasisState))
     if (generator := _generator(operation)) is not None:
         moves = generated_moves(generator.codes, generator.coeffs)
-        # A fractional power may take another branch than its generator does.
-        whole = not isinstance(operation, qml.ops.Pow) or operation.z == round(operation.z)
-        real = whole and bool(((generator.codes == Y).sum(axis=1) % 2).all())
+        real = bool(((generator.codes == Y).sum(axis=1) % 2).all())
         return Description(generator, None, moves, real, exchanged=_exchanged(generator, moves))
     if (matrix := _constant_matrix(operation)) is not None:
         return Description(None, matrix, _matrix_moves(matrix), not matrix.imag.any())
@@ -186,7 +197,7 @@ def generator_terms(operation: Operator) -> PauliSentence | None:
     if terms is None or isinstance(operation, qml.ops.Adjoint):
         return terms and -1 * terms
     if isinstance(operation, qml.ops.Pow):
-        return None if any_traced([operation.z]) else float(operation.z) * terms
+        return None if takes_root(operation) else float(operation.z) * terms
     if len(terms) << len(operation.control_wires) > _MAX_GENERATOR_WORDS:
         return None
     for wire, value in zip(operation.control_wires, operation.control_values, strict=True):
@@ -234,13 +245,15 @@ def _constant_matrix(operation: Operator) -> Array | None:
     return matrix if np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix))) else None
 
 
-def hides_trained(operation: Operator) -> bool:
+def hides_trained(
+    operation: Operator, is_trained: Callable[[Any], bool] = qml.math.requires_grad
+) -> bool:
     """Tell whether a trained value is missing from the gate's data, where PennyLane looks."""
     hidden = [operation.z] if isinstance(operation, qml.ops.Pow) else []
     hidden += operation.base.data if isinstance(operation, qml.ops.Evolution) else []
     inner = [operation.base] if isinstance(operation, WRAPPERS) else []
     inner += operation.operands if isinstance(operation, qml.ops.CompositeOp) else []
-    return any(map(qml.math.requires_grad, hidden)) or any(map(hides_trained, inner))
+    return any(map(is_trained, hidden)) or any(hides_trained(gate, is_trained) for gate in inner)
 
 
 def bits_of(indices: Array, width: int) -> Array:

@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..paulis.operators import any_traced, known_value, pauli_parts, times
+from ..support.checks import warn
 from . import gates
 from .rotations import Word, all_commute, as_one_gate, blocks, rotation
 
@@ -29,6 +30,7 @@ def opened(operation: Operator, keep: Callable[[Operator], bool] | None = None) 
     known = gates.describe(operation)
     whole = known.moves is not None or known.generator is not None
     whole = whole or isinstance(operation, _WHOLE) or bool(keep and keep(operation))
+    whole = whole or bool(operation.data and gates.takes_root(operation))
     inner = None if whole else pieces(operation)
     if inner is None:
         yield operation
@@ -110,15 +112,33 @@ def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
 
 def _power_pieces(operation: Any) -> list[Operator] | None:
     base, power = operation.base, operation.z
-    if gates.describe(base).generator is not None and not isinstance(base, qml.ops.Evolution):
-        return [qml.ops.functions.bind_new_parameters(base, [base.data[0] * power])]
     if isinstance(base, qml.ops.Exp):
+        terms, time = _exponent(base.base, base.coeff)
+        _warn_of_branch(operation, time, [coeff for _, coeff in terms])
         return [type(base)(base.base, base.data[0] * power)]
+    if (generator := gates.describe(base).generator) is not None:
+        _warn_of_branch(operation, base.data[0], [generator.offset, *generator.coeffs])
+        return [qml.ops.functions.bind_new_parameters(base, [base.data[0] * power])]
     if qml.math.requires_grad(power):
         return None
     if base.data and power == round(power):
         return [base if power > 0 else qml.adjoint(base)] * abs(round(power))
     return _decomposition(operation)
+
+
+def _warn_of_branch(operation: Any, angle: Any, coeffs: list[Any]) -> None:
+    """The root of a matrix multiplies each phase only after bringing it between −π and π."""
+    values = [angle, *coeffs]
+    if not gates.takes_root(operation) or not any_traced([operation.z, *values]):
+        return
+    if not any(map(qml.math.is_abstract, values)):
+        angle, *coeffs = (np.abs(known_value(value)).max() for value in values)
+        if angle * sum(coeffs) > np.pi:
+            warn(
+                f"A power of {operation.base.name} on wires {list(operation.wires)} is trained as "
+                "that gate with its angle multiplied. With a phase beyond π, this may differ from "
+                "the matrix that a simulator applies when it is not trained. Multiply the angle."
+            )
 
 
 def _is_constant(operator: Operator) -> bool:
@@ -136,9 +156,9 @@ def _real_terms(sentence: Any) -> Terms:
     return [(word, complex(coeff).real) for word, coeff in sentence.items()]
 
 
-def _exponent(operation: Any) -> tuple[Terms, Any]:
+def _exponent(base: Any, coeff: Any) -> tuple[Terms, Any]:
     """Write exp(c · A) as exp(−itG), with real t and G. Raise a ValueError if it is not unitary."""
-    base, time = operation.base, 1j * operation.coeff
+    time = 1j * coeff
     while isinstance(base, qml.ops.SProd):
         base, time = base.base, time * base.scalar
     terms = _terms(base)
@@ -170,7 +190,7 @@ def _evolution(operation: Any) -> tuple[Terms, Any] | None:
         return (terms, operation.data[-1]) if all(factors) else None
     if not isinstance(operation, qml.ops.Exp):
         return None
-    terms, time = _exponent(operation)
+    terms, time = _exponent(operation.base, operation.coeff)
     return (terms, time) if all_commute([word for word, _ in terms]) else None
 
 
@@ -190,9 +210,14 @@ def _rotations(terms: Terms, time: Any, merge: bool) -> list[Operator]:
 
 def _in_eigenbasis(operation: Any) -> list[Operator] | None:
     """Write exp(−itG), for a constant G whose words do not commute, as rotations about Z words."""
-    (terms, time), wires = _exponent(operation), operation.wires
-    if len(wires) > _MAX_DIAGONALIZED_WIRES or any(qml.math.requires_grad(c) for _, c in terms):
+    base, coeff, wires = operation.base, operation.coeff, operation.wires
+    while isinstance(base, qml.ops.SProd):
+        base, coeff = base.base, coeff * base.scalar
+    if len(wires) > _MAX_DIAGONALIZED_WIRES or any_traced(base.data):
         return None
+    # PennyLane's arrays are marked as trainable by default, but these are not being trained.
+    base = qml.ops.functions.bind_new_parameters(base, list(map(known_value, base.data)))
+    terms, time = _exponent(base, coeff)
     values, vectors = np.linalg.eigh(qml.pauli.PauliSentence(dict(terms)).to_mat(wires))
     [(_, diagonal)] = pauli_parts(qml.Hermitian(np.diag(values), wires))
     turns = [rotation(word, time * coeff) for word, coeff in _real_terms(diagonal)]

@@ -127,16 +127,10 @@ def _is_trained(operation: Operator) -> bool:
     return any(map(qml.math.requires_grad, operation.data)) or gates.hides_trained(operation)
 
 
-def _layers(operation: Operator) -> Iterator[Operator]:
-    yield operation
-    if isinstance(operation, gates.WRAPPERS):
-        yield from _layers(operation.base)
-
-
 def takes_steps(operation: Operator) -> bool:
     """Tell whether PennyLane can move the gate's parameters, as a finite difference does."""
     # It cannot give another time to an evolution whose generator has coefficients.
-    if any(isinstance(layer, qml.ops.Exp) and layer.base.data for layer in _layers(operation)):
+    if any(isinstance(gate, qml.ops.Exp) and gate.base.data for gate in gates.layers(operation)):
         return False
     method = getattr(_unconditional(operation), "grad_method", None)
     return method is not None and gates.takes_angles(operation)
@@ -149,25 +143,25 @@ def takes_shifts(operation: Operator) -> bool:
 
 def _is_singular(operation: Operator) -> bool:
     """Tell whether the pieces would come from a traced array, in a way that is not smooth there."""
-    *_, core = _layers(operation)
+    *_, core = gates.layers(operation)
     if not isinstance(core, (*_FROM_ENTRIES, qml.QubitUnitary)) or not is_traced(core.data[0]):
         return False
     if isinstance(core, qml.QubitUnitary):
-        singular = qml.math.shape(core.data[0]) != (2, 2)
-    else:
-        entries = known_value(core.data[0])
-        # Compiled, a state's derivative is NaN where an entry is 0, but a rotation's is wrong.
-        unknown = isinstance(core, qml.BasisRotation)
-        singular = unknown if entries is None else np.abs(entries).min() < _LEAST_ENTRY
-    # Autograd traces only for a derivative, and other passes of one see the array as constant.
-    if singular and qml.math.get_interface(core.data[0]) == "autograd":
-        raise no_rule(operation)
-    return singular
+        return qml.math.shape(core.data[0]) != (2, 2)
+    entries = known_value(core.data[0])
+    # Compiled, a state's derivative is NaN where an entry is 0, but a rotation's is wrong.
+    unknown = isinstance(core, qml.BasisRotation)
+    return unknown if entries is None else np.abs(entries).min() < _LEAST_ENTRY
 
 
 def _refusing(operation: Operator) -> Operator:
-    """Let a gate of compiled arrays refuse a derivative, before PennyLane trips over its shape."""
-    if gates.takes_angles(operation) or not any(map(qml.math.is_abstract, operation.data)):
+    """Let a gate of arrays or complex numbers refuse a derivative, before PennyLane trips on it."""
+    if gates.takes_angles(operation):
+        return operation
+    # Autograd traces only for a derivative, and other passes of one see the array as constant.
+    if any(is_traced(v) and qml.math.get_interface(v) == "autograd" for v in operation.data):
+        raise no_rule(operation)
+    if not any(map(qml.math.is_abstract, operation.data)):
         return operation
     jax = sys.modules["jax"]  # it made these values, so it is loaded
 

@@ -16,7 +16,8 @@ from ..estimation.observables import is_energy
 from ..estimation.request import Request
 from ..gradients.experiments import Slot
 from ..support.private import OpaqueExpectation
-from .results import dot, first, pack_result, unpack_result, with_measurements, with_stacked_lists
+from .hidden import with_trained_in_sight
+from .results import dot, first, pack_result, unpack_result, with_measurements
 
 
 class EnergyMP(OpaqueExpectation):
@@ -104,7 +105,7 @@ def shadow_grouping(
 ) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
     """Defer the tape's expectation values to the device. Pipelines show this function's name."""
     check_eager()  # a compiler may run the pipeline without calling the QNode
-    tape = with_stacked_lists(tape) if tape.shots else tape
+    tape = with_trained_in_sight(tape) if tape.shots else tape
     planned = request.read(tape)
     if planned is None:
         return [tape], first

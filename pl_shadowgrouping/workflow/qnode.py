@@ -16,6 +16,7 @@ from ..support import private
 from ..support.versions import check_on_qubits, explaining_new_jax
 from . import pipeline
 from .device import GroupingDevice
+from .hidden import explaining_boxed_operators
 from .measurement import check_eager
 from .qjit.callback import compiled_call
 from .seeds import add_seed, mark_run
@@ -36,6 +37,7 @@ class GroupedQNode(qml.QNode):
         return _wrap(super().update(**kwargs), self.device.route)
 
     @explaining_new_jax()
+    @explaining_boxed_operators()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if qml.compiler.active() and not qml.capture.enabled():
             return self._compiled(args, kwargs)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
@@ -34,25 +33,6 @@ def with_measurements(
     gate_parameters = sum(len(operation.data) for operation in tape.operations)
     trainable = [index for index in tape.trainable_params if index < gate_parameters]
     return tape.copy(measurements=measurements, trainable_params=trainable, **changes)
-
-
-def with_stacked_lists(tape: QuantumScript) -> QuantumScript:
-    """Make arrays of lists of autograd's values, which PennyLane would take to be constants."""
-
-    def is_list(value: Any) -> bool:
-        boxed = type(value).__name__ == "SequenceBox"
-        return boxed or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0)
-
-    def stacked(value: Any) -> Any:
-        return qml.numpy.stack([stacked(part) for part in value]) if is_list(value) else value
-
-    values = [value for operation in tape.operations for value in operation.data]
-    places = [place for place, value in enumerate(values) if is_list(value)]
-    if not places:
-        return tape
-    with qml.QueuingManager.stop_recording():
-        bound = tape.bind_new_parameters([stacked(values[place]) for place in places], places)
-    return mark_trained(bound)
 
 
 def mark_trained(tape: QuantumScript) -> QuantumScript:

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..circuits.energy import Energy
-from ..circuits.gates import postselects
+from ..circuits.gates import postselects, takes_angles
 from ..estimation.combination import Combination, Contribution
 from ..estimation.linearised import Linearised, Summand
 from ..gradients.rules import no_rule
@@ -17,6 +17,7 @@ from ..support import private
 from ..support.bits import Array, run_starts
 from ..support.checks import is_integer
 from .differentiation import POSTSELECTION, decompose_trained, slots_of
+from .hidden import explaining_boxed_operators, in_numpy
 from .measurement import EnergyMP, budget_key, budget_keys
 from .results import pack_result
 
@@ -27,6 +28,7 @@ _DECOMPOSE = qml.transform(decompose_trained)
 class Trace:
     """One pass through a QNode's pipeline: the tapes for the device, and the way back from them."""
 
+    @explaining_boxed_operators()
     def __init__(self, qnode: qml.QNode, args: Any, kwargs: Any, *last: Any) -> None:
         tape = qnode.construct(args, kwargs)
         if not tape.shots:
@@ -131,9 +133,9 @@ def linearised(
             for place, value in enumerate(tape.get_parameters(trainable_only=False))
             if is_traced(value)
         }
-        for (index, (gate, _)), value in trained.items():
-            if qml.math.ndim(value):
-                raise no_rule(trace.tapes[index].operations[gate])
+        for index, (gate, _) in trained:
+            if not takes_angles(operation := trace.tapes[index].operations[gate]):
+                raise no_rule(operation)
         if is_traced(vector):
             seen.update(
                 trace=trace,
@@ -210,14 +212,10 @@ def require_known(value: Any) -> Array:
 
 def _plain_operations(tape: QuantumScript) -> list[Any]:
     """Return the tape's operations with NumPy parameters."""
-    operations = QuantumScript(tape.operations)
-    traced = {
-        place: require_known(value)
-        for place, value in enumerate(operations.get_parameters(trainable_only=False))
-        if qml.math.get_interface(value) not in ("numpy", "scipy")
-    }
-    with qml.QueuingManager.stop_recording():
-        return operations.bind_new_parameters(list(traced.values()), list(traced)).operations
+    for operation in tape.operations:
+        for value in filter(qml.math.is_abstract, operation.data):
+            require_known(value)
+    return list(map(in_numpy, tape.operations))
 
 
 def flatten(tree: Any) -> tuple[Any, Callable[[Any], Any]]:

@@ -50,10 +50,13 @@ GATES = {
     "words that clash": lambda p: qml.exp(X(0) @ X(1) + 0.4 * Z(0), 1j * p[0]),
     "coefficients": lambda p: qml.TrotterProduct(qml.dot([p[0], p[1]], [HOP, Y(0)]), 0.7),
     "exponent": lambda p: (qml.RX(p[1], 0), qml.pow(qml.RY(0.7, 0), p[0])),
+    "only an exponent": lambda p: qml.ctrl(qml.pow(qml.RY(0.7, 0), p[0]), 1),
+    "only coefficients": lambda p: qml.evolve(HOP * p[0] + Z(2) * p[1], 0.7),
+    "marked constants": lambda p: qml.evolve(qml.dot(trainable([0.3, 0.5]), [X(0), Z(0)]), p[0]),
 }
 
 
-@pytest.mark.parametrize("name", few(GATES, "product", "matrix", "exp"))
+@pytest.mark.parametrize("name", few(GATES, "product", "matrix", "exp", "only coefficients"))
 @pytest.mark.parametrize("angles", [(0.0, 0.0), pytest.param((np.pi, 0.9), marks=slow)])
 def test_gates_are_opened_by_structure(name, angles):
     slopes = differences(around(GATES[name]), np.array(angles))
@@ -62,7 +65,7 @@ def test_gates_are_opened_by_structure(name, angles):
 
 
 @slow
-@pytest.mark.parametrize("name", ["exp", "matrix"])
+@pytest.mark.parametrize("name", ["exp", "matrix", "only coefficients"])
 def test_every_way_to_a_gradient(name):
     import jax
 
@@ -105,6 +108,7 @@ REFUSED = {
     "BasisRotation": lambda p: qml.BasisRotation(wires=[0, 1], unitary_matrix=turn(p[0])),
     "FABLE": lambda p: qml.FABLE(p[1] + p[0] * np.eye(2), range(3)),
     "Thrifty": lambda p: Thrifty(p[0], wires=0),
+    "Exp": lambda p: qml.exp(X(0) * p[1] + Z(0), 1j * p[0]),
 }
 
 
@@ -112,6 +116,42 @@ REFUSED = {
 def test_pieces_that_come_from_values_are_refused(name):
     with pytest.raises(ValueError, match=f"{name}.* is trained"):
         qml.grad(around(REFUSED[name], 100))(trainable([0.0, 0.4]))
+    with pytest.raises(ValueError, match=f"{name}.* is trained"):
+        sg.estimate_gradient(around(REFUSED[name], 100))(np.array([0.0, 0.4]))
+
+
+def test_the_energy_of_an_evolution_takes_the_arrays_that_trained_it():
+    import jax
+
+    def gate(params):
+        qml.adjoint(qml.evolve(HOP, params[0]))
+
+    energy, expected = around(gate, MANY), around(gate)(np.array([0.5]))
+    for params in (trainable([0.5]), jax.numpy.array([0.5])):
+        assert_close(energy(params), expected, 30 * FINE)
+        assert_close(sg.estimate(energy)(params).value, expected, 30 * FINE)
+
+
+def test_the_root_of_a_gate_may_join_wires_that_the_gate_does_not():
+    def circuit(params):
+        qml.RY(params[0], 0), qml.RY(0.4, 1), qml.pow(qml.exp(X(0) + X(1) + qml.I(0), 1.5j), 0.5)
+        return qml.expval(Z(1))
+
+    node, angles = qml.QNode(circuit, qml.device("default.qubit", seed=1)), np.array([0.3])
+    slopes = differences(node, angles)
+    assert abs(slopes[0]) > 0.05
+    assert_close(sg.estimate_gradient(qml.set_shots(node, MANY))(angles).value, slopes, FINE)
+
+
+@pytest.mark.filterwarnings("error::pl_shadowgrouping.ShadowGroupingWarning")
+def test_a_trained_root_warns_where_its_matrix_takes_another_branch():
+    def gate(params):
+        qml.pow(qml.PhaseShift(params[0], 0), 0.5)
+
+    slope = qml.grad(around(gate, MANY))
+    assert_close(slope(trainable([3.0])), differences(around(gate), np.array([3.0])), 30 * FINE)
+    with pytest.warns(sg.ShadowGroupingWarning, match="power of PhaseShift.*beyond π"):
+        slope(trainable([3.3]))
 
 
 @slow

@@ -130,7 +130,7 @@ def test_many_parameters_without_a_model():
 def test_trained_coefficients_and_further_arguments():
     def circuit(params, wire, *, weight):
         qml.RY(params["angle"], wire)
-        return qml.expval(weight * X(wire) + qml.math.sin(params["field"]) * Z(wire))
+        return qml.expval(weight * X(wire) + Z(wire) * qml.math.sin(params["field"]))
 
     start = {"angle": -2.0, "field": 1}
     result = sg.minimize(node(circuit), start, tolerance=0.02, args=("a",), kwargs={"weight": 0.5})

@@ -1,4 +1,4 @@
-"""Coefficients in a column, and qutrits."""
+"""Unusual coefficients, and qutrits."""
 
 import numpy as np
 import pennylane as qml
@@ -74,3 +74,25 @@ def test_qutrits_are_refused_by_name(name):
             sg.make_plan(observable, 10)
         with pytest.raises(ValueError, match="works on qutrits"):
             sg.shadow_grouping(qml.tape.QuantumScript([], [qml.expval(observable)], shots=10))
+
+
+@pytest.mark.parametrize(
+    "observable",
+    [
+        lambda x: x * qml.Z(0),
+        lambda x: 0.5 * qml.X(0) + qml.math.sin(x) * qml.Z(0),
+        lambda x: x * qml.X(0) @ qml.Z(1) + x * qml.Z(0),
+        lambda x: (qml.evolve(x * qml.X(0), 0.3), qml.Z(0))[1],
+    ],
+)
+def test_a_coefficient_that_autograd_cannot_follow_is_named(observable):
+    @sg.shadow_grouping
+    @qml.qnode(qml.device("default.qubit"), shots=100)
+    def energy(params):
+        qml.RY(params[0], 0)
+        return qml.expval(observable(params[1]))
+
+    for params in (np.array([0.3, 0.7]), qml.numpy.array([0.3, 0.7])):
+        for gradient in (qml.grad(energy, argnums=0), sg.estimate_gradient(energy)):
+            with pytest.raises(TypeError, match=r"left of an operator.*qml\.Z\(0\) \* x"):
+                gradient(params)
