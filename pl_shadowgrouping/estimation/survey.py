@@ -169,6 +169,10 @@ class Survey:
     def _slope_parts(
         self, index: int, question: Question, linearised: Linearised
     ) -> Iterator[_Part]:
+        # A folded circuit repeats each gate but curves no more, and extrapolation would cancel the
+        # sums of its gates' curvatures.
+        gates = np.array([np.count_nonzero(s.by_angle, axis=0) for s in linearised.summands])
+        repeats = gates / np.where(gates > 0, gates, np.inf).min(axis=0)
         for k, summand in enumerate(linearised.summands):
             base = None if index else next(self._unshifted(k, summand), None)
             yield from filter(None, [base])
@@ -178,7 +182,7 @@ class Survey:
             by_angle = by_angle[wanted] * (question.importance > 0)
             frequencies = np.array([top_frequency(energy, slot) for slot in slots])
             slopes = np.kron(by_angle.T, summand.weights)
-            bends = np.kron(by_angle.T**2 * frequencies, summand.weights)
+            bends = np.kron((by_angle**2 / repeats[k].clip(1)).T * frequencies, summand.weights)
             shifted = partial(gradient_experiments, slots=slots, separate=linearised.separate)
             for e in self._unsplit(energy, shifted):
                 outputs = np.flatnonzero(slopes[:, e.outputs].any(axis=1))
