@@ -21,7 +21,7 @@ from pl_shadowgrouping.support import private
 from .helpers import PARAMS, qnode, trainable
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
     "support",
@@ -53,7 +53,7 @@ LAYERS = [
         for page in PAGES
         if (examples := EXAMPLE.findall(page.read_text("utf-8")))
     ],
-    ids=lambda page: page.name,
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 @pytest.mark.slow
 def test_examples_run_without_warnings(page, tmp_path):
@@ -67,7 +67,7 @@ def test_examples_run_without_warnings(page, tmp_path):
     assert "ShadowGroupingWarning" not in result.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
