@@ -112,7 +112,7 @@ def rotosolve(meter, params, budget, sweeps):
     lowest, counts = meter.problem.frequencies
     shots = _each(meter, budget, sweeps * (2 * counts + 1).sum())
 
-    def lowest_point(wave):
+    def lowest_point(wave, **_):
         """As PennyLane's search on a grid, but by a Fourier transform, which is far quicker."""
         samples = [wave(x) for x in np.linspace(0, 2 * np.pi, 2 * counts.max() + 1, endpoint=False)]
         dense = np.fft.irfft(np.fft.rfft(samples, norm="forward"), 4096, norm="forward")

@@ -73,27 +73,31 @@ def _error(meter, name, start, budget, rival, settings, seed):
     return meter.problem.energy(found) - lowest(name)
 
 
-def best_of_grid(bench, name, start, budget, rival, quantile=0.5):
-    """Return the least error over the grid, and its settings. The best three get more seeds."""
+def best_of_grid(bench, name, start, budget, rival, quantile):
+    """Return the winner's error and its settings.
+
+    It is chosen on other seeds than it is judged on, and the best three get more of them.
+    """
 
     def error(settings, seeds):
         errors = [
             _error(Modelled(name, seed), name, start, budget, rival, settings, seed)
-            for seed in range(seeds)
+            for seed in bench.size(seeds, seeds[:1])
         ]
         return np.quantile(np.minimum(errors, 1e9), quantile)
 
-    grid = bench.size(RIVALS[rival][1], RIVALS[rival][1][:1])
-    if name in LARGE:  # long runs never won on the small molecules
+    grid, others = bench.size(RIVALS[rival][1], RIVALS[rival][1][:1]), range(SEEDS, 2 * SEEDS)
+    if name in LARGE:  # for the time that a rerun takes
         grid = [settings for settings in grid if settings[0] <= 40]
-    best = sorted(grid, key=lambda settings: error(settings, bench.size(FEW_SEEDS, 1)))[:3]
-    return min((error(settings, bench.size(SEEDS, 1)), settings) for settings in best)
+    best = sorted(grid, key=lambda settings: error(settings, others[:FEW_SEEDS]))[:3]
+    winner = min(best, key=lambda settings: error(settings, others))
+    return error(winner, range(SEEDS)), winner
 
 
-def rerun(bench, name, start, budget, rival, seed):
+def rerun(bench, name, start, budget, rival, quantile, seed):
     """Return the error and the circuits of the grid's winner on the real estimator."""
-    case = (name, start, budget, rival, *[0.8] * (budget != BUDGETS.get(name)))
-    [(_, settings)], meter = bench.map(best_of_grid, [case]).values(), Measured(name, seed)
+    [(_, settings)] = bench.map(best_of_grid, [(name, start, budget, rival, quantile)]).values()
+    meter = Measured(name, seed)
     return _error(meter, name, start, budget, rival, settings, seed), meter.circuits
 
 
@@ -101,7 +105,7 @@ def adam_budget(bench, name, start):
     """Bisect for the least budget, in steps of √2, with which 80% of Adam's runs arrive."""
 
     def budget(rung):
-        return int(float(f"{2 ** (rung / 2):.2g}")) + 1
+        return int(float(f"{2 ** (rung / 2):.2g}"))
 
     low, high = 32, 62
     while high - low > 1:
@@ -114,7 +118,9 @@ def adam_budget(bench, name, start):
 
 
 def _runs(bench, measure, case, seeds=SEEDS):
-    return list(bench.map(measure, [(*case, seed) for seed in range(bench.size(seeds, 1))]).values())
+    return list(
+        bench.map(measure, [(*case, seed) for seed in range(bench.size(seeds, 1))]).values()
+    )
 
 
 def _summary(name, runs):
@@ -142,9 +148,11 @@ def _molecules(bench, start):
             continue
         [budget] = bench.map(adam_budget, [(name, start)]).values()
         seeds = FEW_SEEDS if name in LARGE else SEEDS // 2
-        errors, circuits = np.transpose(_runs(bench, rerun, (name, start, budget, "Adam"), seeds))
+        errors, circuits = np.transpose(
+            _runs(bench, rerun, (name, start, budget, "Adam", 0.8), seeds)
+        )
         within = f"{(errors < landscape(name).tolerance).sum()} of {len(errors)}"
-        rows[-1] += [budget - 1, int(np.median(circuits)), within]
+        rows[-1] += [budget, int(np.median(circuits)), within]
     header = [*_HEADER, "Adam's shots", "its circuits", "within the tolerance"]
     return table(f"Molecules from {start} angles, to 1.6 mHa", header, rows)
 
@@ -156,13 +164,15 @@ def _equal_budgets(bench):
         row = [name, BUDGETS[name]]
         for budget in (BUDGETS[name], BUDGETS[name] // 2):
             runs = _runs(bench, ours, (name, "zero", budget))
-            row.append(np.median([run["error"] for run in runs]))
-        found = bench.map(best_of_grid, [(*case, rival) for rival in RIVALS])
-        errors = {rival: found[*case, rival][0] for rival in RIVALS}
+            error, circuits = np.median([(run["error"], run["circuits"]) for run in runs], axis=0)
+            row += [error, int(circuits)]
+        found = bench.map(best_of_grid, [(*case, rival, 0.5) for rival in RIVALS])
+        errors = {rival: found[*case, rival, 0.5][0] for rival in RIVALS}
         winner = min(errors.keys() - {"ShotAdaptiveOptimizer"}, key=errors.get)
-        real = np.median([error for error, _ in _runs(bench, rerun, (*case, winner))])
-        rows.append([*row, f"{real:.3g} ({winner})", *errors.values()])
-    header = ["problem", "budget", "minimize", "at half the budget", "best rival, rerun", *RIVALS]
+        real, circuits = np.median(_runs(bench, rerun, (*case, winner, 0.5), SEEDS // 2), axis=0)
+        rows.append([*row, f"{real:.3g} ({winner})", int(circuits), *errors.values()])
+    header = ["problem", "budget", "minimize", "its circuits", "at half the budget", "its circuits"]
+    header += ["best rival, rerun", "its circuits", *RIVALS]
     return table("The median energy above the ansatz's minimum, at equal shots", header, rows)
 
 

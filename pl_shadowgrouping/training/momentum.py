@@ -15,12 +15,15 @@ from ..support.bits import Array
 from . import quadratic
 from .readings import Oracle, Step
 
-_JITTER, _COOLING = 0.23, 1.4  # radians at first, and the power by which the stride falls
-_RATE, _FRICTION = 0.6, 0.1  # at most, and at least, in units of a Newton step for one parameter
+_JITTER = 0.17, 0.26  # radians at first: as a rule, and where few shots must go far
+_JOURNEY = 200  # Newton steps that a stage should come to, before cooling
+_COOLING = 1.2  # the power by which the stride falls
+_RATE, _FRICTION = 0.8, 0.15  # at most, and at least, in units of a Newton step for one parameter
 _LONGEST = 0.6  # radians in one step
-_ROUNDS = 70, 200  # of a stage, at least and at most
+_ROUNDS = 120, 200  # of a stage, at least and at most
+_FIRST_ROUNDS = 50  # of a first stage that others may follow
 _FIRST_SHOTS = 50  # for each parameter
-_FIRST_STAGE, _GROWTH = 20, 4  # the first, in the shots whose noise alone costs the tolerance
+_FIRST_STAGE, _GROWTH = 25, 6  # the first, in the shots whose noise alone costs the tolerance
 _REMEMBERED = 12
 _CAUTION = 2.0
 
@@ -30,20 +33,21 @@ def momentum(oracle: Oracle, point: Array, rates: Array, tolerance: float | None
     state = _Descent(oracle, point, rates)
     yield state.advance(min(_FIRST_SHOTS * len(point), oracle.left / _ROUNDS[1]), 0.3)
     shots = oracle.left if tolerance is None else _FIRST_STAGE * state.unit_noise / tolerance
+    least = _ROUNDS[0] if tolerance is None else _FIRST_ROUNDS
     while oracle.left:
-        shots = oracle.left if oracle.left < 2 * shots else max(shots, _ROUNDS[0] * state.fewest)
-        yield from _stage(state, oracle, min(shots, oracle.left))
-        shots *= _GROWTH
+        shots = oracle.left if oracle.left < 2 * shots else max(shots, least * state.fewest)
+        yield from _stage(state, oracle, min(shots, oracle.left), least)
+        shots, least = shots * _GROWTH, _ROUNDS[0]
     raise OutOfShotsError(state.fewest)
 
 
-def _stage(state: "_Descent", oracle: Oracle, shots: float) -> Iterator[Step]:
+def _stage(state: "_Descent", oracle: Oracle, shots: float, least_rounds: int) -> Iterator[Step]:
     """Cool down over these shots. The gain over the second half tells how much is left."""
     floor, middle, time = oracle.left - shots, None, 0.0
     while (left := oracle.left - floor) > 0:
         # The stride at which noise makes the jitter, for each shot of a round.
-        ideal = 2 * _JITTER**2 / state.unit_jitter
-        rounds = np.clip(ideal * shots * _FRICTION / state.rate, *_ROUNDS)
+        ideal = np.clip(_JOURNEY / shots, *(2 * np.square(_JITTER) / state.unit_jitter))
+        rounds = np.clip(ideal * shots * _FRICTION / state.rate, least_rounds, _ROUNDS[1])
         size = max(shots / rounds, state.fewest)
         is_last = left < 2 * size
         stride = min(ideal * size, state.rate / _FRICTION) * (left / shots) ** _COOLING
@@ -75,7 +79,7 @@ class _Descent:
         self.fewest = new.shots if new.shots > 1.1 * shots else self.fewest
         self._rounds.append(new)
         amplitudes = quadratic.curvatures(self._rounds, new.point, self._rates)[2] / self._rates**2
-        self.scales = (amplitudes + 0.3 * amplitudes.mean()) / 1.3 * self._rates**2
+        self.scales = (amplitudes + 0.1 * amplitudes.mean()) / 1.1 * self._rates**2
         variances = np.mean([r.variances * r.shots for r in self._rounds], axis=0)
         self.unit_noise = float(variances @ (1 / self.scales) / 2)
         self.unit_jitter = float(np.mean(variances * (self._rates / self.scales) ** 2))
