@@ -9,7 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..statistics.coherence import amplitudes, commonest_flips, frequencies
+from ..statistics.coherence import (
+    beyond_noise,
+    commonest_flips,
+    frequencies,
+    imaginary_parts,
+    real_parts,
+)
 from ..statistics.empirical_bounds import WeightedRuns
 from ..statistics.estimate import weighted_value
 from ..statistics.ratio import ratio_bound
@@ -21,6 +27,9 @@ from .trial import Evidence, reread
 LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
 _LEAST_OVERLAP = 0.5
 _MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
+_LEAST_COHERENT = 5e-4  # a chance that the twin's own tiny angles stay below
+_SLOPE_MARGIN = 1.3  # since Z on a term's wires only resembles the term
+_UNSELECTED_SLOPE_MARGIN = 2.25  # damping takes half as much from a slope as from a term
 _MOST_LEAK_GAP = 0.3  # of the greater leakage
 # Parts of δ. Whether the correction is made depends on the shots, so both values need their bound.
 _NUMERATOR, _FIDELITY, _UNCORRECTED = 0.7, 0.1, 0.2
@@ -51,10 +60,11 @@ def _scaled(factor: float, runs: WeightedRuns) -> WeightedRuns:
 
 @dataclass(frozen=True, eq=False)
 class TwinShots:
-    """What the twin's Z circuit shows by itself."""
+    """What the twin's circuits show by themselves."""
 
     selection: Selection
-    runs: WeightedRuns
+    runs: WeightedRuns  # in Z
+    checks: WeightedRuns = ()  # in X and one more setting
 
     @cached_property
     def overlap(self) -> WeightedRuns:
@@ -77,11 +87,36 @@ class TwinShots:
         selection, (fidelity, error) = self.selection, self.fidelity
         if fidelity < LEAST_FIDELITY:
             return LOW
-        # Selection takes the fidelity from a diagonal term, whichever wires it is on.
-        unselected = ~selection.is_diagonal if selection.sector else 1
-        contrast, noise = self.contrast(np.abs(selection.table.coeffs) * unselected)
+        sizes, diagonal = np.abs(selection.table.coeffs), selection.is_diagonal
+        if selection.sector:  # which takes F from a diagonal term, whichever wires it is on
+            contrast, noise = self.contrast(sizes * ~diagonal)
+            margin = _SLOPE_MARGIN
+        else:  # the flips that the twin shows may well spare the other terms
+            contrast, noise = self.contrast(sizes * diagonal)
+            share = max(sizes @ diagonal / (sizes.sum() or 1), 1e-3)
+            margin = max(_SLOPE_MARGIN / share, _UNSELECTED_SLOPE_MARGIN)
         best = min(fidelity + 2 * error, 1)
-        return LOCAL if 1 - contrast + 3 * noise < 1.05 * (1 - best) / (1 + best) - 1e-9 else None
+        if 1 - contrast + 3 * noise < margin * (1 - best) / (1 + best) - 1e-9:
+            return LOCAL
+        # A rotation lowers F, but shrinks no slope.
+        sizes = np.hypot(self.amplitudes(real_parts), self.amplitudes(imaginary_parts))
+        return COHERENT if self.is_rotated_by(sizes) else None
+
+    @cached_property
+    def flips(self) -> Array:
+        return commonest_flips(_largest(self.runs), self.selection.bits)
+
+    def amplitudes(self, parts: Callable[[Run, Array], Array]) -> Array:
+        """Return what the checks show of each of the `flips`, over the basis state's amplitude."""
+        if not self.checks:
+            return np.zeros(len(self.flips))
+        return parts(_largest(self.checks), self.flips) / self.fidelity[0]
+
+    def is_rotated_by(self, amplitudes: Array) -> bool:
+        """Tell whether these amplitudes are much of the twin's error."""
+        fidelity = self.fidelity[0]
+        most = max(_MOST_COHERENT * abs(1 - fidelity), _LEAST_COHERENT)
+        return fidelity * amplitudes @ amplitudes > most
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,16 +227,15 @@ class Correction:
         evidence, selection = self.evidence, self.twin.selection
         if not evidence.checks:
             return False
-        twin, state, in_x = map(_largest, (self.twin.runs, evidence.overlap, evidence.checks))
-        flips, fidelity = commonest_flips(twin, selection.bits), self.twin.fidelity[0]
-        sizes = amplitudes(in_x, flips) / fidelity
-        if fidelity * sizes @ sizes > _MOST_COHERENT * abs(1 - fidelity):
+        fidelity, sizes = self.twin.fidelity[0], self.twin.amplitudes(real_parts)
+        if self.twin.is_rotated_by(sizes):
             return True
-        strings = flips ^ pack(selection.bits[None])
+        twin, state = _largest(self.twin.runs), _largest(evidence.overlap)
+        strings = self.twin.flips ^ pack(selection.bits[None])
         own = np.sqrt(abs(frequencies(state, strings) - frequencies(twin, strings)) / fidelity)
         crossed = 2 * sizes * own @ abs(selection.rises(evidence.coeffs, strings))
-        shift, noise = weighted_value(evidence.checks)
-        return max(crossed, (abs(shift) - 4 * noise) / fidelity) > _MOST_COHERENT * correction
+        shift = beyond_noise(*weighted_value(evidence.checks), 3.5)
+        return max(crossed, shift / fidelity) > _MOST_COHERENT * correction
 
 
 def _largest(runs: WeightedRuns) -> Run:

@@ -110,7 +110,7 @@ class Mitigated:
             output.spent, output.corrections = output.spent + shots, []
             for k, rounds in output.rounds.items():
                 evidence = Evidence.pooled(rounds)
-                twin = TwinShots(self._pairs[k].selection, evidence.twin)
+                twin = TwinShots(self._pairs[k].selection, evidence.twin, evidence.checks)
                 twin = twins.setdefault(tuple(run for _, run in twin.runs), twin)
                 output.corrections.append(Correction(evidence, twin))
             if self._goal:

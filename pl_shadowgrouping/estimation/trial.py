@@ -26,7 +26,7 @@ from .twin import Twin, twin_of, without_noise
 # Parts of the budget. Without a sector the twin's shots vary more, since none is left out.
 _TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
 _MORE_Z = 0.1  # for the state's Z circuit, which alone measures the diagonal terms
-_CHECK = 0.025  # for each of the twin's two other circuits
+_CHECK, _GRADIENT_CHECK = 0.05, 0.015  # for each of the twin's two other circuits
 _LEAST_SHOTS = 20  # of any circuit of the twin
 _MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
 
@@ -56,6 +56,11 @@ class Pair:
     @property
     def sector(self) -> Sector | None:
         return self.selection.sector
+
+    @property
+    def judges_leaks(self) -> bool:
+        """Tell whether every way to leave the sector would show beside the twin's own leakage."""
+        return self.sector is not None and (self.sector.is_proved or not len(self.sector.parities))
 
     def in_z(self, energy: Energy, shots: int) -> Experiment:
         return _in_z(self.twin.operations, energy, self.selection, shots)
@@ -100,7 +105,7 @@ def _shares(energy: Energy, pair: Pair, is_gradient: bool) -> Shares:
             f"budget that can is {least}."
         )
     if is_gradient:
-        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), 0.0)
+        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), _GRADIENT_CHECK)
     else:
         parts = (_TWIN if pair.sector else _UNSELECTED_TWIN, _MORE_Z, _CHECK)
     twin, more_z, check = (int(part * (energy.shots - least)) // step * step for part in parts)
@@ -166,8 +171,9 @@ class Trial:
             e: _split(e, pair, shares.more_z) if is_split else _Parts(e) for e in planned
         }
         self.experiments = [e for p in self._parts.values() for e in (p.rest, p.in_z) if e]
-        self._twin = pair.in_z(energy, shares.twin * min(len(planned) or 1, _MOST_GRADIENT_TWINS))
-        self._checks = _checks(pair, energy, shares.check)
+        parts = min(len(planned) or 1, _MOST_GRADIENT_TWINS)
+        self._twin = pair.in_z(energy, shares.twin * parts)
+        self._checks = _checks(pair, energy, shares.check * parts, self.is_gradient)
         if planned:
             self.experiments += [self._twin, *self._checks]
 
@@ -214,16 +220,16 @@ def _split(experiment: Experiment, pair: Pair, more_z: int) -> _Parts:
         incidence = estimator.incidence
         kept = np.flatnonzero(incidence.sum_by_setting(others[incidence.terms]))
         own = estimator.with_coeffs(estimator.table.coeffs * others)
-        return own.in_circuits(kept, estimator.shots[kept])
+        own = own.in_circuits(kept, estimator.shots[kept])
+        return own if len(kept) else replace(own, sector=None)  # no circuit is left to leak
 
     rest = remembered((estimator, "without diagonal"), without_diagonal)
     shots = int(estimator.shots.sum() - rest.shots.sum()) + more_z
     weights = experiment.weights @ sparse.diags_array(others.astype(float))
-    return _Parts(
-        replace(experiment, estimator=rest, weights=weights.tocsr()),
-        _in_z(experiment.operations, experiment.energy, selection, shots),
-        selection,
-    )
+    in_z = _in_z(experiment.operations, experiment.energy, selection, shots)
+    if estimator.sector and not pair.judges_leaks:  # so the backend warns of a wrong symmetry
+        in_z = replace(in_z, estimator=replace(in_z.estimator, sector=estimator.sector))
+    return _Parts(replace(experiment, estimator=rest, weights=weights.tocsr()), in_z, selection)
 
 
 def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int) -> Experiment:
@@ -234,32 +240,35 @@ def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int
     return Experiment(operations, energy.wires, estimator, np.zeros(1, int), nothing, 1.0, energy)
 
 
-def _checks(pair: Pair, energy: Energy, shots: int) -> list[Experiment]:
-    """Read the twin in X, and in the setting of the largest other terms. Ideally all means are 0.
+def _checks(pair: Pair, energy: Energy, shots: int, is_gradient: bool) -> list[Experiment]:
+    """Read the twin in X, and in one more setting. Ideally the means of all flips are 0.
 
     The weights of such an experiment pick its terms out of the Hamiltonian's.
     """
     table = pair.selection.table
-    if not shots or pair.selection.is_diagonal.all():
+    if not shots:
         return []
     settings = remembered(
-        ("checks", table.key, shots),
-        lambda: LinearEstimator.build(table, dict.fromkeys(_check_settings(table), shots)),
+        ("checks", table.key, shots, is_gradient),
+        lambda: LinearEstimator.build(table, _check_shots(table, shots, is_gradient)),
     )
     terms = np.flatnonzero((settings.hits > 0) & ~pair.selection.is_diagonal)
+    own = dict(zip(settings.settings, settings.shots.tolist(), strict=True))
     estimator = remembered(
-        (settings, "measured"),
-        lambda: LinearEstimator.build(table.select(terms), dict.fromkeys(settings.settings, shots)),
+        (settings, "measured"), lambda: LinearEstimator.build(table.select(terms), own)
     )
     picks = sparse.eye_array(len(table), format="csr")[:, terms]
     finished, rows = energy.planner.finished(estimator), np.arange(len(table))
     return [Experiment(pair.twin.operations, energy.wires, finished, rows, picks, 1.0, energy)]
 
 
-def _check_settings(table: PauliTable) -> list[Setting]:
-    word = np.zeros(table.qubits, np.uint8)
+def _check_shots(table: PauliTable, shots: int, is_gradient: bool) -> dict[Setting, int]:
+    """The second setting is that of the largest other terms, or Y for a gradient."""
+    in_x, word = Setting("X" * table.qubits), np.zeros(table.qubits, np.uint8)
+    if is_gradient:
+        return {in_x: shots, Setting("Y" * table.qubits): shots}
     for codes in table.codes[table.largest_first]:
         is_left = (codes & 1).any() and (codes > X).any()
         if is_left and ((codes == word) | (codes == 0) | (word == 0)).all():
             word = np.maximum(word, codes)
-    return [Setting("X" * table.qubits), *([Setting.for_family(word[None])] if word.any() else [])]
+    return {in_x: shots, Setting.for_family(word[None]): shots} if word.any() else {in_x: 2 * shots}

@@ -1,21 +1,27 @@
 """Coherent errors of a circuit that should prepare a basis state.
 
 Random errors leave its state diagonal. A coherent one gives the string with some wires flipped an
-amplitude a, and X on those wires then has the mean 2 Re a.
+amplitude a, and X on those wires then has the mean 2 Re a. On an odd number, Y has ±2 Im a.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..paulis.table import PauliTable
 from ..readout.incidence import Incidence
-from ..support.bits import Array, pack
+from ..support.bits import Array, count_ones, pack
 from .linear import LinearEstimator
 from .run import Run
 
 _PATTERNS = 32
-_NOISE = 5  # standard errors, with room for many patterns and for a calibration's variance
+_NOISE = 4  # standard errors, with room for many patterns
+
+
+def beyond_noise(means: Any, errors: Any, threshold: float) -> Any:
+    """Return the sizes of means less one standard error; 0 within `threshold` of those."""
+    return (abs(means) - errors) * (abs(means) > threshold * errors)
 
 
 def commonest_flips(in_z: Run, bits: Array) -> Array:
@@ -29,14 +35,27 @@ def frequencies(in_z: Run, strings: Array) -> Array:
     return (strings[:, None] == outcomes.bits).all(axis=2) @ outcomes.counts / outcomes.counts.sum()
 
 
-def amplitudes(in_x: Run, flips: Array) -> Array:
+def real_parts(in_x: Run, flips: Array) -> Array:
     """Return the least |Re a| of each pattern that a run with the setting X…X leaves likely."""
-    known = in_x.estimator
-    table = PauliTable(known.table.wires, flips, 0 * flips, np.ones(len(flips)))
+    return _least_means(in_x, flips, 0 * flips) / 2
+
+
+def imaginary_parts(in_y: Run, flips: Array) -> Array:
+    """The same for |Im a| and the setting Y…Y, which says nothing of even patterns."""
+    return _least_means(in_y, flips, flips) / 2 * (count_ones(flips) % 2)
+
+
+def _least_means(checks: Run, x: Array, z: Array) -> Array:
+    known = checks.estimator
+    table = PauliTable(known.table.wires, x, z, np.ones(len(x)))
     incidence = replace(
         Incidence.build(known.settings, table.x, table.z),
         calibration=known.incidence.calibration,
         places=known.incidence.places,
     )
-    run = Run(LinearEstimator(table, known.settings, known.shots, incidence), in_x.outcomes)
-    return (np.abs(run.term_estimates) - _NOISE / np.sqrt(run.estimator.hits)).clip(0) / 2
+    run = Run(LinearEstimator(table, known.settings, known.shots, incidence), checks.outcomes)
+    largest = np.ones(len(x))  # of one shot's value
+    if calibration := incidence.calibration:
+        spins = np.abs(calibration._spins).max(axis=1)
+        np.maximum.at(largest, incidence.terms, incidence.products(spins))
+    return beyond_noise(run.term_estimates, largest / np.sqrt(run.estimator.hits), _NOISE)

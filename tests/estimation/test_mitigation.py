@@ -61,7 +61,14 @@ def calibrated():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"symmetry": "auto"}, {"commutation": "full"}, {"shot_range": (10**6, 10**8)}],
+    [
+        {},
+        {"symmetry": "auto"},
+        {"reference": [1, 1, 0, 0]},
+        {"truncate": True},
+        {"commutation": "full"},
+        {"shot_range": (10**6, 10**8)},
+    ],
 )
 def test_it_removes_most_of_the_bias(options):
     device, truth = Noisy(4, depolarising(0.005)), ideal()(ANGLE)
@@ -98,6 +105,35 @@ def test_without_noise_it_changes_nothing(simulate):
     result = mitigated(node(qml.device("default.qubit", seed=1), 10**5), simulate=simulate)(ANGLE)
     assert (result.fidelity, result.value) == (1, pytest.approx(result.unmitigated))
     assert result.value == pytest.approx(ideal()(ANGLE), abs=4 * result.std_error)
+
+
+@pytest.mark.parametrize("angle", [0.0, 1e-9, np.pi - ANGLE, np.pi, 2 * np.pi])
+def test_at_special_angles(angle):
+    result, slope = mitigated(node())(angle), sg.estimate_gradient(node(), mitigation="auto")(angle)
+    truth, true_slope = ideal()(angle), qml.grad(ideal())(trainable(angle))
+    assert abs(result.value - truth) < abs(result.unmitigated - truth) / 30
+    assert abs(slope.value - true_slope) < abs(slope.unmitigated - true_slope) / 3
+
+
+@pytest.mark.parametrize("options", [{}, {"symmetry": "auto"}])
+def test_a_diagonal_hamiltonian_gets_the_whole_budget(options):
+    own = {"measure": lambda: qml.expval(Z(0) + Z(1) - Z(2) - 0.5 * Z(3))}
+    result, truth = mitigated(node(**own), **options)(ANGLE), ideal(**own)(ANGLE)
+    assert abs(result.value - truth) < abs(result.unmitigated - truth) / 30
+    assert result.shots == MANY
+
+
+def test_each_entry_of_a_shot_vector_has_its_own_twin():
+    device = Noisy(4, depolarising(0.005))
+    values = sg.shadow_grouping(node(device, (MANY, MANY)), mitigation="auto")(ANGLE)
+    assert values == pytest.approx([ideal()(ANGLE)] * 2, abs=1.6e-3)
+    assert (values[0] != values[1], sum(device.log)) == (True, 2 * MANY)
+
+
+def test_equal_twins_do_not_share_their_shots_in_a_checkpoint(tmp_path):
+    device = Noisy(4, depolarising(0.005))
+    result = mitigated(node(device, 10**5), checkpoint=tmp_path / "c")(np.zeros(3))
+    assert (len(set(result.fidelity)), sum(device.log)) == (3, 3 * 10**5)
 
 
 def test_global_depolarising_is_undone_exactly():
@@ -238,6 +274,52 @@ def test_local_noise_leaves_a_gradient_alone():
     with pytest.warns(sg.ShadowGroupingWarning, match="overshoot"):
         result = sg.estimate_gradient(fields, mitigation="auto")(0.3)
     assert result.value == result.unmitigated
+
+
+def hopping(angle):
+    X(0), X(2)
+    for wire in (0, 2, 1):
+        qml.SingleExcitation(angle, [wire, wire + 1])
+
+
+def heisenberg():
+    return qml.expval(qml.sum(*(P(q) @ P(q + 1) for P in (X, Y, Z) for q in range(3))))
+
+
+@pytest.mark.parametrize(
+    ("noise", "prepare", "measure", "reason"),
+    [
+        ({"two": on_each(qml.RX(0.03, 0))}, hopping, heisenberg, "coherent"),
+        ({"one": channel([qml.RY(0.05, 0).matrix()])}, hopping, heisenberg, "coherent"),
+        ({"one": channel(qml.BitFlip(0.01, 0).kraus_matrices())}, layer, field, "overshoot"),
+    ],
+)
+def test_noise_that_lowers_f_but_spares_the_slopes(noise, prepare, measure, reason):
+    qnode = node(Noisy(4, **noise), prepare=prepare, measure=measure)
+    with pytest.warns(sg.ShadowGroupingWarning, match=reason):
+        result = sg.estimate_gradient(qnode, mitigation="auto")(0.1)
+    assert (result.value, result.fidelity < 0.999) == (result.unmitigated, True)
+
+
+def test_a_rotation_is_seen_under_a_diagonal_hamiltonian():
+    def prepare(angle):
+        qml.RY(angle, 0)
+
+    device = Noisy(1, one=channel([qml.RY(0.1, 0).matrix()]))
+    with pytest.warns(sg.ShadowGroupingWarning, match="coherent"):
+        result = mitigated(node(device, MANY, prepare, lambda: qml.expval(Z(0))))(-0.05)
+    assert result.value == pytest.approx(np.cos(0.05), abs=4 * result.std_error)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_symmetry_that_the_twin_breaks_too_is_still_warned_of(noisy):
+    def opaque(angle):  # the CNOT keeps the proof from seeing the numbers
+        X(0), qml.CNOT([0, 1]), qml.DoubleExcitation(angle, range(4))
+
+    qnode = node(None if noisy else qml.device("default.qubit", seed=1), 10**5, opaque)
+    with pytest.warns(sg.ShadowGroupingWarning, match="too large to be noise"):
+        result = mitigated(qnode, symmetry={qml.qchem.particle_number(4): 1})(ANGLE)
+    assert result.leakage > 0.9
 
 
 def test_a_wrong_symmetry_is_not_selected_on():
