@@ -20,7 +20,7 @@ from ..statistics.empirical_bounds import WeightedRuns
 from ..statistics.estimate import weighted_value
 from ..statistics.ratio import ratio_bound
 from ..statistics.run import Run
-from ..statistics.selection import Selection
+from ..statistics.selection import Selection, lost_from_count
 from ..support.bits import Array, pack
 from .trial import Evidence, reread
 
@@ -211,7 +211,11 @@ class Correction:
         others = _value(self.evidence.rest) / fidelity
         parts, best = abs(self._ratio - others) + abs(others), min(fidelity + 2 * error, 1)
         if not selection.sector:
-            return (1 - best) * (2 * abs(self._ratio) + 0.4 * parts)
+            # The twin's own error says little of basis states with other numbers of ones.
+            runs = map(_largest, (self.evidence.overlap, self.twin.runs))
+            unlike = lost_from_count(*runs, selection.bits) / fidelity
+            own = abs(_value(reread(self.twin.runs, self._twin_rise)))
+            return (1 - best) * (2 * abs(self._ratio) + 0.4 * parts) + 5 * unlike * own
         contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)
         return (
             2 * abs(others) * (1 - best / max(contrast - 2 * noise, best))

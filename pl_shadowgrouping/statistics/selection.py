@@ -16,6 +16,7 @@ from ..readout.settings import Setting
 from ..readout.values import EXACTLY, Windows
 from ..support.bits import Array, count_ones, pack
 from .linear import LinearEstimator
+from .run import Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,3 +103,13 @@ class Selection:
         columns = self._columns()
         columns[-1] = 1
         return columns
+
+
+def lost_from_count(state: Run, twin: Run, bits: Array) -> float:
+    """Return how much less often a state shows as many ones as `bits` than its twin, at least."""
+    shares, variance = [], 0.0
+    for outcomes in (state.outcomes, twin.outcomes):
+        shots = outcomes.counts.sum()
+        shares.append(outcomes.counts @ (count_ones(outcomes.bits) == bits.sum()) / shots)
+        variance += shares[-1] * (1 - shares[-1]) / shots
+    return max(shares[1] - shares[0] - 2 * np.sqrt(variance), 0.0)
