@@ -6,7 +6,7 @@ Plans are made once, at one budget, and each round only scales their shots.
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,8 @@ class Slopes(NamedTuple):
 
     def of(self, chosen: Array) -> "Slopes":
         """Keep only some of the parameters."""
-        return Slopes(*(field[chosen] if isinstance(field, Array) else field for field in self))
+        fields: list[Any] = [own[chosen] if isinstance(own, Array) else own for own in self]
+        return Slopes(*fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +179,7 @@ class Survey:
             yield from filter(None, [base])
             energy, by_angle = summand.energy, summand.by_angle
             wanted = np.flatnonzero(by_angle[:, question.importance > 0].any(axis=1))
-            slots = [summand.slots[place] for place in wanted]
+            slots = [summand.slots[place] for place in wanted.tolist()]
             by_angle = by_angle[wanted] * (question.importance > 0)
             frequencies = np.array([top_frequency(energy, slot) for slot in slots])
             slopes = np.kron(by_angle.T, summand.weights)

@@ -6,6 +6,7 @@ k ≥ l the second derivatives are 2 Re⟨vₖ|H|vₗ⟩ − 2 Re⟨φ|Gₖ|vₗ
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import compress
 from operator import or_
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def expand(
     hessian = 2 * (vectors.conj().T @ (between @ vectors)).real - 2 * twice
     slopes = -2 * np.array([_towards(image, generator, 0) for generator in generators]).imag
     moved = (vectors @ jacobian)[[bits != 0 for bits in strings]]
-    flips = [{x for k in np.flatnonzero(own) for x in generators[k]} for own in jacobian.T]
+    flips = [{x for words in compress(generators, own) for x in words} for own in jacobian.T]
     qubits = [reduce(or_, own, 0) for own in flips]
     return Expansion(
         slopes @ jacobian,
