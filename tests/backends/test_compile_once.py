@@ -182,6 +182,71 @@ def test_an_energy_and_all_its_shifts_share_one_circuit(ansatz):
     assert len(circuits_of(jobs)) == 1
 
 
+class Turn(qml.operation.Operation):
+    """Keeps its word where PennyLane does not look, so a copy at new angles is another gate."""
+
+    def __init__(self, angle, wires, word="XX"):
+        super().__init__(angle, wires=wires)
+        self.word = word
+
+    def decomposition(self):
+        return [qml.PauliRot(self.data[0], self.word, self.wires)]
+
+
+class Clipped(qml.operation.Operation):
+    @staticmethod
+    def compute_decomposition(angle, wires):
+        return [qml.RY(min(angle, 2.0), wires[0]), qml.CNOT(wires)]
+
+
+class Switch(qml.operation.Operation):
+    @staticmethod
+    def compute_decomposition(angle, wires):
+        return [qml.RY(angle, wires[0]), *([qml.CNOT(wires)] if angle > 0 else [])]
+
+
+class Thrifty(qml.operation.Operation):
+    @staticmethod
+    def compute_decomposition(angle, wires):
+        return [qml.IsingXX(angle, wires)] if angle else []
+
+
+def clipped(time, wires):
+    qml.RX(min(time, 2.0), wires[0]), qml.CNOT(wires)
+
+
+# Each with whether it keeps one structure.
+UNUSUAL = {
+    "hidden setting": (lambda t: Turn(t, [0, 1], "ZY"), False),
+    "adjoint of a kink": (lambda t: qml.adjoint(Clipped(t, [0, 1])), True),
+    "trotterized kink": (lambda t: qml.trotterize(clipped, order=1)(t, wires=[0, 1]), True),
+    "jump": (lambda t: Switch(t, [0, 1]), False),
+    "short cut": (lambda t: Thrifty(t, [0, 1]), True),
+    "change of basis": (lambda t: qml.change_op_basis(qml.SX(0), qml.CRY(t, [1, 0])), True),
+    "multiplexer": (lambda t: qml.SelectPauliRot(np.array([t, 0.4]), [0], 1, "Y"), True),
+    "select": (lambda t: qml.Select([qml.RX(t, 1), qml.RY(t, 1)], [0]), True),
+    "reflection": (lambda t: qml.Reflection(qml.RY(t, 0), 0.7), True),
+}
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_a_gate_without_a_generator_is_sent_as_it_decomposes(name):
+    (gate, is_steady), word = UNUSUAL[name], X(0) @ Y(1)
+    device, angles = remote("FakeManilaV2", 2), [0.5, 0.0, np.pi, -1.0]
+
+    def ansatz(angle):
+        qml.Rot(0.4, 0.9, 0.2, 0), qml.Rot(1.4, 1.2, 0.2, 1), gate(angle)
+
+    with unsimulated() as jobs:
+        for angle in angles:
+            sg.shadow_grouping(node(ansatz, device, word))(angle)
+    for angle, job in zip(angles, jobs, strict=True):
+        tape = qml.tape.make_qscript(ansatz)(angle).copy(measurements=[qml.probs(op=word)])
+        [truth], [(circuit, [row])] = qml.execute([tape], qml.device("default.qubit")), job.pubs
+        assert np.allclose(probabilities(circuit, row), truth, atol=1e-4)
+    assert (len(circuits_of(jobs)) == 1) == is_steady
+
+
 def compiled_text():
     """Return what is sent for a symmetric chain, whose layouts tie, and for a routed circuit."""
 

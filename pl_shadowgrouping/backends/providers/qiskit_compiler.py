@@ -107,8 +107,7 @@ class Compiler:
         is_routed = chip.coupling is not None and bool(pairs_of(logical))
         trials = min(max(_TRIAL_GATES // len(logical), _LEAST_TRIALS), most) if is_routed else 1
         if not allowed:
-            best = self._best((chip.transpiled(logical, k) for k in range(trials)), size)
-            return _finished(chip.settled(best.circuit), best.blocks)
+            return self._unbound(logical, trials)
         has_room = not chip.is_pinned and len(allowed) >= len(measured)
         if has_room and not is_routed:
             return self._best([chip.moved(logical, allowed)], size)
@@ -137,6 +136,16 @@ class Compiler:
                 f"{free.size} would do. {remedy}"
             )
         return best
+
+    def _unbound(self, logical: QuantumCircuit, trials: int) -> Compiled:
+        """Compile for any qubits, and choose among mirror images as every other process does."""
+        chip, size = self._chip, logical.num_parameters
+        first = chip.transpiled(logical)
+        if first.layout is None or first.layout.final_layout is None:  # no seed can do better
+            return self._best([chip.settled(first, logical)], size)
+        others = (chip.transpiled(logical, k) for k in range(1, trials))
+        best = self._best(itertools.chain([first], others), size)
+        return _finished(chip.settled(best.circuit), best.blocks)
 
     def _best(self, attempts: Iterable[Any], size: int) -> Compiled:
         basis = self._chip.options.get("basis_gates") or self._chip.backend.target.operation_names

@@ -78,12 +78,20 @@ class Chip:
         layouts = self._layouts(compact, allowed, range(self.coupling.size()))
         return self._placed(compact, layouts[0]) if layouts else None
 
-    def settled(self, physical: QuantumCircuit) -> QuantumCircuit:
-        """Choose among a layout's mirror images, which the transpiler does by rounding errors."""
+    def settled(
+        self, physical: QuantumCircuit, logical: QuantumCircuit | None = None
+    ) -> QuantumCircuit:
+        """Choose among a layout's mirror images, which the transpiler does by rounding errors.
+
+        A circuit that took no routing is translated anew from its `logical` form, since the
+        directions of the first layout's gates leave their traces.
+        """
         pairs, read = pairs_of(physical), read_qubits(physical)
         if self.is_pinned or self.coupling is None or not pairs or "layout_method" in self.options:
             return physical
         compact = _compact(physical)
+        if logical is not None and _shape(plain := _compact(logical)) == _shape(compact):
+            compact = plain
         layouts = self._layouts(compact, read, {*read, *itertools.chain(*pairs)})
         return self._placed(compact, layouts[0]) if layouts[1:] else physical
 
@@ -186,6 +194,12 @@ def pairs_of(circuit: QuantumCircuit) -> list[tuple[int, int]]:
         if len(step.qubits) > 1 and step.name != "barrier"
         for pair in itertools.pairwise(circuit.find_bit(qubit).index for qubit in step.qubits)
     ]
+
+
+def _shape(circuit: QuantumCircuit) -> set[frozenset[int]]:
+    """Return the sets of qubits that a gate joins."""
+    joining = (s.qubits for s in circuit.data if len(s.qubits) > 1 and s.name != "barrier")
+    return {frozenset(circuit.find_bit(qubit).index for qubit in own) for own in joining}
 
 
 def _compact(circuit: QuantumCircuit) -> QuantumCircuit:

@@ -2,6 +2,8 @@
 
 Every angle of a gate counts as a value, whatever it is today. Which angles of the gate's pieces
 follow it, and which are constants that the transpiler may cancel, is learnt at generic values.
+Only a gate with a trusted generator is taken at its word: any other may jump, or may come out as
+another gate when it is given new angles, so its values are checked against its own pieces.
 """
 
 import cmath
@@ -13,6 +15,7 @@ from uuid import UUID
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
@@ -20,14 +23,15 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ...circuits import gates
 from ...circuits.opening import pieces
+from ...support import versions
 from ...support.bits import Array
 from ..fingerprints import fingerprint
 
 _ARRAYS = ("QubitUnitary", "StatePrep")
-_EVOLUTIONS = (qml.ops.Exp, qml.ApproxTimeEvolution, qml.CommutingEvolution, qml.TrotterProduct)
 _PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
 # A decomposition may take a short cut at special angles. A step this small is far below shot noise.
 _NUDGES = (0.0, 1e-7, 1e-6, 1e-5)
+_MOST_CHECKED_WIRES, _ALIKE = 14, 1e-3  # the distance of two states, far above any step's
 _FAR_ANGLE = -41.3  # at which a sign or a remainder would show
 euler_angles = OneQubitEulerDecomposer("U").angles
 
@@ -104,16 +108,29 @@ class Parter:
         for nudge in _NUDGES:
             nudged = _at(gate, np.add(gate.data, nudge * draws[2])) if nudge else gate
             if (values := _values(structure, self._steps(nudged))) is not None:
-                return structure, values
+                is_same = not nudge or _is_smooth(gate) or self._act_alike(gate, nudged)
+                return (structure, values) if is_same else None
         return None
+
+    def _act_alike(self, first: Operator, second: Operator) -> bool:
+        """Compare what two gates make of a random state, up to a phase."""
+        tapes = [QuantumScript(self._decompose(gate)) for gate in (first, second)]
+        places = {wire: k for k, wire in enumerate(tapes[0].wires + tapes[1].wires)}
+        if len(places) > _MOST_CHECKED_WIRES:
+            return False
+        start = np.random.default_rng(0).normal(size=(*[2] * len(places), 2)) @ [1, 1j]
+        ends = [start / np.linalg.norm(start)] * 2
+        for k, tape in enumerate(tapes):
+            for piece in tape.operations:
+                ends[k] = qml.devices.qubit.apply_operation(piece.map_wires(places), ends[k])
+        return bool(abs(np.vdot(*ends)) > 1 - _ALIKE**2 / 2)
 
     def _generic(self, gate: Operator) -> Generic | None:
         draws = _draws(len(gate.data))[:2]
         probes = [self._steps(_at(gate, draw)) for draw in draws]
         if (structure := _common(*probes)) is None:
             return None
-        # PennyLane's gates are analytic in their angles, so a line that fits holds everywhere.
-        if len(gate.data) == 1 and gates.is_own(gate):
+        if _is_smooth(gate):  # so a line that fits holds everywhere
             probes.append(self._steps(_at(gate, [_FAR_ANGLE])))
             if None not in (found := [_values(structure, steps) for steps in probes]):
                 first, second, far = np.array(found)
@@ -149,11 +166,22 @@ def _at(gate: Operator, angles: Iterable[Any]) -> Operator:
     return qml.ops.functions.bind_new_parameters(gate, list(angles))
 
 
+def _is_smooth(gate: Operator) -> bool:
+    return gates.describe(gate).generator is not None
+
+
 def _is_composite(gate: Operator) -> bool:
+    """Tell whether a gate holds arrays or other operators, as templates and evolutions do."""
     core = gate
     while isinstance(core, gates.WRAPPERS):
         core = core.base
-    return isinstance(core, _EVOLUTIONS) or any(map(np.ndim, gate.data))
+    settings = versions.hyperparameters(core).values()
+    held = (part for v in settings for part in (v if isinstance(v, list | tuple) else [v]))
+    return (
+        isinstance(core, qml.ops.CompositeOp)
+        or any(isinstance(part, Operator) for part in held)
+        or any(map(np.ndim, gate.data))
+    )
 
 
 def _real(gate: Operator, value: Any) -> float:
