@@ -72,6 +72,25 @@ def test_qiskit_aer_with_a_coupling_map(options):
             sg.dry_run(plain, calibration=version_1)(GENERIC)
 
 
+def test_version_1_holds_under_a_coupling_map_if_all_qubits_misread_alike():
+    from qiskit_aer.noise import NoiseModel, ReadoutError
+
+    (noise := NoiseModel()).add_all_qubit_readout_error(ReadoutError([[0.9, 0.1], [0.2, 0.8]]))
+    line = [[0, 1], [1, 0], [1, 2], [2, 1]]
+    device = qml.device("qiskit.aer", 3, noise_model=noise, coupling_map=line, seed_simulator=1)
+    version_1 = replace(sg.calibrate(device, 6000), qubits=(0, 1, 2), conditions=None)
+    result = sg.estimate(node(star, device, Z(0)), calibration=version_1)(GENERIC)
+    assert_close(result.value, np.cos(GENERIC[0]), result.std_error)
+
+
+@pytest.mark.parametrize("wire", [0, 1])
+def test_a_wire_that_is_measured_twice_has_collapsed(wire):
+    device = misreading("qiskit.aer", 3)
+    plain = node(lambda _: (qml.Hadamard(wire), qml.measure(wire)), device, X(wire))
+    result = sg.estimate(plain, calibration=sg.calibrate(device, 2000))(0.0)
+    assert_close(result.value, 0, result.std_error)
+
+
 @pytest.mark.parametrize("measured", [[0, 1], [1, 2, 3], [0, 3]], ids=str)
 def test_calibrating_some_wires_adds_no_gate(measured):
     device = misreading("qiskit.remote", 4)

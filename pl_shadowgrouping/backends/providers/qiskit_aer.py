@@ -33,7 +33,14 @@ class Aer(QiskitProvider):
         """The plugin inserts no SWAPs, so a layout that is given or trivial holds to the end."""
         chip, given = self._chip, self.device.transpile_args
         is_trivial = given.get("optimization_level") == 0 and "layout_method" not in given
-        return chip.coupling is not None and not chip.is_pinned and not is_trivial
+        is_free = chip.coupling is not None and not chip.is_pinned and not is_trivial
+        return is_free and not self._has_equal_qubits
+
+    @property
+    def _has_equal_qubits(self) -> bool:
+        """Tell whether this is a simulator whose noise names no qubit, so that any will do."""
+        is_aer = type(self.device.backend).__module__.startswith("qiskit_aer.")
+        return is_aer and not any("gate_qubits" in error for error in self._errors)
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         if not self.routes and not self._chip.is_pinned:

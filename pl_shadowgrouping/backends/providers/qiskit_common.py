@@ -108,20 +108,20 @@ class QiskitProvider(Router):
         own = self.device.preprocess_transforms(counting(config))
         pipeline = qml.CompilePipeline([t for t in own if transformed.name_of(t) in names])
 
-        def pieces(*operations: Operator) -> Sequence[Operator]:
-            counts = qml.counts(wires=self.device.wires[:1])
+        def pieces(*operations: Operator, read: Sequence[Hashable] = ()) -> Sequence[Operator]:
+            counts = qml.counts(wires=list(read or self.device.wires[:1]))
             return pipeline([QuantumScript(operations, [counts], 1)])[0][0].operations
 
-        # Deferring a measurement takes the whole circuit; all else goes gate by gate.
-        states = {id(item.operations): item.operations for item in circuits}
+        # To defer a measurement takes the whole circuit and what is read. All else goes by gates.
+        states = {(id(item.operations), item.wires): item.operations for item in circuits}
         deferred = {
-            key: pieces(*state)
+            key: pieces(*state, read=key[1])
             for key, state in states.items()
             if any(isinstance(gate, gates.MEASURING) for gate in state)
         }
         if deferred:
             states |= deferred
-            circuits = [item._replace(operations=states[id(item.operations)]) for item in circuits]
+            circuits = [c._replace(operations=states[id(c.operations), c.wires]) for c in circuits]
         rows = Compiler(self._chip, self._index, self.memory).rows(circuits, pieces, qubits)
         for row in rows if self._is_exact else ():
             if row.compiled.qubits != list(qubits or ()):
