@@ -69,6 +69,7 @@ class FakeAws:
         self._local = LocalSimulator()
         self.properties = self._local.properties.copy(deep=True)
         self.properties.service.shotsRange = limits
+        self.properties.action["braket.ir.openqasm.program"].disabledQubitRewiringSupported = True
         if not program_sets:
             self.properties.action.pop("braket.ir.openqasm.program_set", None)
         self.type, self.name, self.arn = AwsDeviceType.QPU, "Stand-in", "arn:stand-in"

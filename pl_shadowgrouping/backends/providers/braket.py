@@ -216,13 +216,13 @@ class Braket(Provider):
         return self._failed(f"The task {_arn(task)}", task.metadata().get("failureReason", state))
 
     def _failed(self, what: str, reason: str) -> JobFailedError:
-        error = JobFailedError(f"{what} failed on Braket: {reason}")
+        message = f"{what} failed on Braket: {str(reason).rstrip('.')}."
         if self.retries != self.device._max_retries:
-            error.add_note(
-                f"It was not retried, since max_retries={self.device._max_retries} is the plugin's "
-                "default. To have failed tasks retried, give the device any other max_retries."
+            message += (
+                f" It was not retried, since max_retries={self.device._max_retries} is the plugin's"
+                " default. To have failed tasks retried, give the device any other max_retries."
             )
-        return error
+        return JobFailedError(message)
 
     def _track_tasks(self, tasks: Sequence[Any]) -> None:
         if self.device.tracker.active:
