@@ -62,6 +62,12 @@ class Route:
     mitigates: bool = False  # whether a twin of each circuit measures the gates' noise
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
+    def __post_init__(self) -> None:
+        # Version 1 took the two-term rule on every device, and those circuits are paid for.
+        may_resume = self.extra_gates != "free" and not self.mitigates
+        if may_resume and self.checkpoint and Checkpoint(self.checkpoint).has_version_1:
+            object.__setattr__(self, "extra_gates", "free")
+
 
 class Backend:
     def __init__(self, device: Any, config: Any, route: Route, key: Any = None) -> None:

@@ -112,11 +112,21 @@ class Checkpoint:
                 self._foreign[content["by"]] = content["reserved"]
         return entries
 
+    @property
+    def has_version_1(self) -> bool:
+        """Tell at a glance whether a result is of version 1, which names no job."""
+        lines = self._text().splitlines()
+        return any('"result":' in line and '"job":' not in line for line in lines)
+
+    def _text(self) -> str:
+        data = self.path.read_bytes() if self.path.is_file() else b""
+        return data.decode(json.detect_encoding(data), "replace")
+
     def _contents(self) -> Iterator[tuple[dict[str, Any], str]]:
-        data = self.path.read_bytes() if self.path.exists() else b""
-        if any(header.encode().startswith(data) for header in _HEADERS):
+        text = self._text()
+        if any(header.startswith(text) for header in _HEADERS):
             return
-        first, *lines = data.decode(json.detect_encoding(data), "replace").splitlines() or [""]
+        first, *lines = text.splitlines()
         header = _parsed(first)
         if header.get("format") != FORMAT:
             raise ValueError(

@@ -6,6 +6,7 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
+from ..support.checks import warn
 from .checkpoint import Checkpoint, Entries, Entry, by_receipt
 
 _MAX_AWAITING = 32  # energies whose gradient may yet be asked for
@@ -42,7 +43,7 @@ class Journal:
         self._call: Hashable = None
         self._earlier: Entries = {}  # of that call's batches
         self._batches = 0
-        self.has_version_1 = False
+        self.has_version_1 = self._told_of_version_1 = False
 
     @contextmanager
     def serving(self, role: Role | None = None) -> Iterator[None]:
@@ -201,6 +202,19 @@ class Journal:
             self._spare[entry.key].remove(entry.name)
             self._held[entry.name] = None
         return found
+
+    def mention_version_1(self) -> None:
+        """Say, before paying for a batch, that it has no use for circuits of version 1."""
+        if not self._checkpoint or not self.has_version_1 or self._told_of_version_1:
+            return
+        spare = [self._kept[name] for names in self._spare.values() for name in names]
+        if unused := sum(entry.job is None for entry in spare):
+            self._told_of_version_1 = True
+            warn(
+                f"{self._checkpoint.path} holds {unused} circuits of an earlier release that this "
+                "call does not use. They are another call's, or are now planned otherwise, as "
+                "under symmetry=. Finish their call with that release, or delete the file."
+            )
 
     def record(
         self, entries: Sequence[Entry], failed: Collection[str] = (), sync: bool = True

@@ -46,6 +46,8 @@ class Submission:
         if self._entries:
             self.provider.leave_streams(sorted(entry.key for entry in self._entries.values()))
         self._check()
+        if self.journal and self._ready:
+            self.journal.mention_version_1()
 
     def _check(self) -> None:
         finished = {index for index, entry in self._entries.items() if not entry.is_running}

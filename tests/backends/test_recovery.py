@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from unittest import mock
@@ -22,7 +23,7 @@ from pl_shadowgrouping.backends.fingerprints import (
 )
 from pl_shadowgrouping.backends.general import JobFailedError, Provider, Receipt
 
-from ..helpers import X, Y, Z
+from ..helpers import X, Y, Z, assert_close
 from ..stand_ins import Paid
 
 ROOT = Path(__file__).parents[2]
@@ -132,6 +133,42 @@ def test_version_1_resumes_on_a_device_that_now_tells_its_conditions(tmp_path):
     (tmp_path / "old").write_bytes(FIXTURE.read_bytes())
     with mock.patch.object(Provider, "conditions", "twirled"):
         assert (resumed(tmp_path / "old"), resumed(tmp_path / "new")) == (2, 0)
+
+
+def turning(params):
+    X(0)
+    for angle in (*params, 0.1, 0.2):
+        qml.SingleExcitation(angle, [0, 1])
+    return qml.expval(Z(0) + 0.5 * X(0) @ X(1))
+
+
+@pytest.fixture
+def two_terms(tmp_path):
+    """Nine of the ten circuits of `turning`'s gradient, by the rule that version 1 took."""
+    data = (ROOT / "tests" / "data" / "checkpoint_v1_two_terms.jsonl").read_bytes()
+    (tmp_path / "a").write_bytes(data)
+    return sg.shadow_grouping(qml.QNode(turning, Paid(2), shots=3000), checkpoint=tmp_path / "a")
+
+
+@pytest.mark.filterwarnings("error::pl_shadowgrouping.ShadowGroupingWarning")
+@pytest.mark.parametrize("price", ["costly", "never"])
+def test_a_gradient_of_version_1_is_finished_by_its_own_rule(two_terms, price):
+    truth, device = qml.grad(qml.QNode(turning, qml.device("default.qubit"))), two_terms.device
+    with mock.patch.object(Provider, "extra_gates", price):
+        device.fail_at = 0
+        with pytest.raises(ConnectionError):  # after which the file is of version 2
+            qml.grad(two_terms)(trained())
+        assert_close(qml.grad(two_terms)(trained()), truth(trained()), 1.5 / np.sqrt(12_000))
+        assert len(device.log) == 1
+        assert sg.dry_run(two_terms, gradient=True)(POINT).circuits == 2 + 2 * 4 * 2
+
+
+def test_circuits_of_version_1_that_go_unused_are_mentioned_before_paying(two_terms):
+    with warnings.catch_warnings(action="error", category=sg.ShadowGroupingWarning):
+        with pytest.raises(sg.ShadowGroupingWarning, match="9 circuits of an earlier release"):
+            two_terms(POINT + 1)
+        assert not two_terms.device.log
+        two_terms(POINT + 1)
 
 
 def by_jax(wrap, points=((0.1, 0.2), (0.1, 0.2), (0.5, 0.6))):
