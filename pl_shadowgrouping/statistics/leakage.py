@@ -27,7 +27,9 @@ def warn_if_leaking(estimator: LinearEstimator, leaks: Array, noiseless: bool = 
         return
     from scipy.special import bdtrc
 
-    noise = min(1 - (1 - _NOISE_PER_WIRE) ** estimator.table.qubits, _MOST_NOISE)
+    calibration = estimator.incidence.calibration
+    per_wire = _NOISE_PER_WIRE + (0 if calibration is None else calibration.rates.max())
+    noise = min(1 - (1 - per_wire) ** estimator.table.qubits, _MOST_NOISE)
     if noiseless or bdtrc(outside - 1, shots, noise) < _FALSE_ALARM:
         # Without the figure, Python shows the same warning once in a training run.
         warn(

@@ -13,12 +13,12 @@ from .saddles import Trials
 from .shrinkage import Posterior
 
 _SHOTS_PER_GATE = 1000  # in the first round
-_GROWTHS = np.geomspace(0.3, 10, 30)  # of a round, over all shots before it
+_GROWTHS = np.geomspace(1.5, 10, 20)  # of a round over all before it; a small one wastes circuits
 _FAR = 30  # times its noise: a decrement at which the model's error matters more than shots do
 _RADIUS = 0.8  # radians
 _DOUBT, _DOUBT_PER_RADIAN, _BLIND_DOUBT = 0.15, 0.5, 1.0
 _SCATTER = 0.2  # of the gates' curvatures about the guess, beyond a common factor
-_ALONG = 6.0
+_ALONG = 6.0  # the variance along the free step, over that in all other directions
 _MOST_ROUNDS = 40
 _SURE = 5.0  # standard errors
 

@@ -134,6 +134,7 @@ def surface(oracle: Oracle, point: Array, rates: Array, tolerance: float | None)
 def _refitted(data: Array, centre: Array, earlier: _Process | None) -> _Process:
     """Climb the evidence by one step in the height and the length."""
     height = earlier.height if earlier else 2 * np.sqrt(data[:, 0].var() + data[:, 1].mean())
+    height = max(height, data[:, 0].std())  # a start on a plateau shows too little of it
     length = earlier.length if earlier else _LENGTH
     changes = ((1, 1), (1.3, 1), (0.77, 1), (1.15, 1.12), (0.87, 0.9))
     fits = (_Process.fit(data, centre, height * up, length * out) for up, out in changes)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import warnings
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -316,3 +317,12 @@ def test_the_bound_holds_for_a_state_that_is_chosen_from_the_calibration():
     biases = calibration._spins @ np.array([[0.95, 0.05], [0.05, 0.95]]) - [1, -1]
     plan = sg.make_plan(qml.sum(*map(Z, range(qubits))), 10**9, calibration=calibration)
     assert 0.25 < -biases.min(axis=1).sum() < plan.error_bound()
+
+
+def test_calibrated_flips_are_not_taken_for_a_wrong_symmetry():
+    plan = sg.make_plan(Z(0) + Z(1), 1000, symmetry={Z(0) + Z(1): 0})
+    counts = [{"01": 800, "00": 100, "11": 100}]
+    with pytest.warns(sg.ShadowGroupingWarning, match="The leakage"):
+        plan.estimate(counts)
+    with warnings.catch_warnings(action="error"):
+        plan.estimate(counts, calibration=known_calibration(np.full((2, 2), 0.11), 10**6))

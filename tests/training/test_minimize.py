@@ -105,6 +105,15 @@ def test_it_leaves_the_top_of_a_wave():
     assert exact(sg.minimize(node(circuit), 0.0, tolerance=0.01).params, circuit) < -0.99
 
 
+def test_it_leaves_a_plateau():
+    def circuit(angles):
+        qml.RY(angles[0], 0)
+        qml.RY(angles[1], 1)
+        return qml.expval(-1 * qml.Projector([1, 1], [0, 1]))
+
+    assert exact(sg.minimize(node(circuit), np.zeros(2), tolerance=0.02).params, circuit) < -0.98
+
+
 @pytest.mark.slow
 def test_shared_angles_from_zero():
     problem = landscapes.maxcut(1, nodes=8)
