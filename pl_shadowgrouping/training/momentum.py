@@ -23,9 +23,9 @@ _LONGEST = 0.6  # radians in one step
 _ROUNDS = 120, 200  # of a stage, at least and at most
 _FIRST_ROUNDS = 50  # of a first stage that others may follow
 _FIRST_SHOTS = 50  # for each parameter
-_FIRST_STAGE, _GROWTH = 25, 6  # the first, in the shots whose noise alone costs the tolerance
+_FIRST_STAGE, _GROWTH = 40, 4  # the first, in the shots whose noise alone costs the tolerance
 _REMEMBERED = 12
-_CAUTION = 4.0
+_CAUTION = 2.5
 
 
 def momentum(oracle: Oracle, point: Array, rates: Array, tolerance: float | None) -> Iterator[Step]:
