@@ -99,4 +99,4 @@ def _involves_boxed_operator(error: Exception) -> bool:
         return isinstance(frames[-1].f_locals.get("value"), Operator | PauliWord | PauliSentence)
     seen = [getattr(error, "obj", None), *(v for frame in frames for v in frame.f_locals.values())]
     seen += [argument for value in seen if type(value) is tuple for argument in value]
-    return any(type(value) is ArrayBox and value.dtype == object for value in seen)
+    return any(isinstance(value, ArrayBox) and value.dtype == object for value in seen)
