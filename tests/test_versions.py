@@ -70,3 +70,17 @@ def test_a_checkpoint_knows_its_gates_under_every_pennylane():
     assert (
         found == "7f2a bf57 2d7c 873d c76c 187d cd91 5b5d e44b a765 c7ef bca6 0f11"
     )  # of version 1.1
+
+
+def test_a_change_of_basis_keeps_its_ends():
+    def circuit(angle):
+        qml.RY(0.3, 0)
+        qml.change_op_basis(qml.SX(0), qml.RY(angle, 0))
+        return qml.expval(qml.Y(0))
+
+    # Between √X and its inverse, a turn about Y is one about −Z.
+    value, slope = -np.sin(0.3) * np.sin(1.2), -np.sin(0.3) * np.cos(1.2)
+    node = qml.QNode(circuit, qml.device("default.qubit", seed=1), shots=10**8)
+    energy, angle = sg.shadow_grouping(node), qml.numpy.array(1.2)
+    found = [energy(qml.numpy.array(1.2, requires_grad=False)), sg.estimate(node)(angle).value]
+    assert [*found, qml.grad(energy)(angle)] == pytest.approx([value, value, slope], abs=5e-4)

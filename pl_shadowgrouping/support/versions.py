@@ -1,7 +1,7 @@
 """All that differs between the versions of PennyLane, and the JAX that none of them can use."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,7 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
+from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from . import private
@@ -70,6 +71,17 @@ def tracked_specs(tape: QuantumScript) -> dict[str, Any]:
 def gate_counts(resources: Any) -> dict[str, int]:
     """Return how often each gate occurs, from the resources that `qml.specs` gives."""
     return resources.gate_types if hasattr(resources, "gate_types") else resources.counts
+
+
+def _rebind_change_of_basis(gate: Operator, values: Sequence[Any]) -> Operator:
+    rest = iter(values)
+    parts = [bind_new_parameters(part, [next(rest) for _ in part.data]) for part in gate.operands]
+    return type(gate)(*reversed(parts))
+
+
+# Given new values, which PennyLane does whenever it unwraps them, this gate would swap its two ends.
+# Its operands are stored last first.
+bind_new_parameters.register(qml.ops.op_math.ChangeOpBasis, _rebind_change_of_basis)
 
 
 def check_on_qubits(thing: Operator | Device) -> None:
