@@ -64,7 +64,7 @@ class TwinShots:
 
     selection: Selection
     runs: WeightedRuns  # in Z
-    checks: WeightedRuns = ()  # in X and one more setting
+    checks: WeightedRuns = ()  # in X, in Y, and perhaps in a third setting
 
     @cached_property
     def overlap(self) -> WeightedRuns:
@@ -98,9 +98,7 @@ class TwinShots:
         best = min(fidelity + 2 * error, 1)
         if 1 - contrast + 3 * noise < margin * (1 - best) / (1 + best) - 1e-9:
             return LOCAL
-        # A rotation lowers F, but shrinks no slope.
-        sizes = np.hypot(self.amplitudes(real_parts), self.amplitudes(imaginary_parts))
-        return COHERENT if self.is_rotated_by(sizes) else None
+        return COHERENT if self.is_rotated else None
 
     @cached_property
     def flips(self) -> Array:
@@ -112,9 +110,11 @@ class TwinShots:
             return np.zeros(len(self.flips))
         return parts(_largest(self.checks), self.flips) / self.fidelity[0]
 
-    def is_rotated_by(self, amplitudes: Array) -> bool:
-        """Tell whether these amplitudes are much of the twin's error."""
+    @cached_property
+    def is_rotated(self) -> bool:
+        """Tell whether much of the error is a rotation, which lowers F but shrinks nothing."""
         fidelity = self.fidelity[0]
+        amplitudes = np.hypot(self.amplitudes(real_parts), self.amplitudes(imaginary_parts))
         most = max(_MOST_COHERENT * abs(1 - fidelity), _LEAST_COHERENT)
         return fidelity * amplitudes @ amplitudes > most
 
@@ -183,11 +183,12 @@ class Correction:
             return self.twin.doubt_of_slopes
         fidelity, error = self.twin.fidelity
         overlap, noise = weighted_value(self.evidence.overlap)
-        if overlap + 2 * np.hypot(noise, error / 2) < _LEAST_OVERLAP * fidelity:
+        overlap = min((overlap + 2 * np.hypot(noise, error / 2)) / fidelity, 1)
+        if overlap < _LEAST_OVERLAP:
             return FAR
         size = abs(self.evidence.at_bits + self._ratio - self.unmitigated)
         noise = weighted_value(self._linearised)[1] + 1e-9 * np.abs(self.evidence.coeffs).sum()
-        if size + 2 * noise < self._least_correction():
+        if size + 2 * noise < self._least_correction(overlap):
             return LOCAL
         return COHERENT if size > 2 * noise and self._is_coherent(size) else None
 
@@ -201,11 +202,12 @@ class Correction:
         unseen = sum(w / run.estimator.shots.sum() for w, run in (*self.evidence.inside, *twin))
         return abs(gap) > _MOST_LEAK_GAP * leakage + 4 * (noise + unseen)
 
-    def _least_correction(self) -> float:
+    def _least_correction(self, overlap: float) -> float:
         """A correction helps if it is more than twice its own error, so return twice that.
 
         The error is the overshoot where the noise spares more of a term than F, and a margin for
-        what the twin cannot see. Only with a sector is the twin trusted on the first.
+        what the twin cannot see, which grows with the state's distance from it. Only with a sector
+        is the twin trusted on the first.
         """
         selection, (fidelity, error) = self.twin.selection, self.twin.fidelity
         others = _value(self.evidence.rest) / fidelity
@@ -219,7 +221,7 @@ class Correction:
         contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)
         return (
             2 * abs(others) * (1 - best / max(contrast - 2 * noise, best))
-            + 0.7 * (1 - best) * parts
+            + (1.7 - overlap) * (1 - best) * parts
         )
 
     def _is_coherent(self, correction: float) -> bool:
@@ -231,9 +233,9 @@ class Correction:
         evidence, selection = self.evidence, self.twin.selection
         if not evidence.checks:
             return False
-        fidelity, sizes = self.twin.fidelity[0], self.twin.amplitudes(real_parts)
-        if self.twin.is_rotated_by(sizes):
+        if self.twin.is_rotated:
             return True
+        fidelity, sizes = self.twin.fidelity[0], self.twin.amplitudes(real_parts)
         twin, state = _largest(self.twin.runs), _largest(evidence.overlap)
         strings = self.twin.flips ^ pack(selection.bits[None])
         own = np.sqrt(abs(frequencies(state, strings) - frequencies(twin, strings)) / fidelity)

@@ -1,5 +1,6 @@
 """The circuits that one energy and its twin run within one budget, and what they show."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from .twin import Twin, twin_of, without_noise
 # Parts of the budget. Without a sector the twin's shots vary more, since none is left out.
 _TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
 _MORE_Z = 0.1  # for the state's Z circuit, which alone measures the diagonal terms
-_CHECK, _GRADIENT_CHECK = 0.05, 0.015  # for each of the twin's two other circuits
+_CHECK, _GRADIENT_CHECK, _CHECK_UNITS = 0.02, 0.006, 5  # units that the twin's other circuits share
 _LEAST_SHOTS = 20  # of any circuit of the twin
 _MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
 
@@ -86,7 +87,11 @@ class Shares(NamedTuple):
 
     twin: int
     more_z: int
-    check: int
+    check: int  # one unit
+
+    @property
+    def total(self) -> int:
+        return self.twin + self.more_z + _CHECK_UNITS * self.check
 
 
 def least_shots(planner: Planner) -> int:
@@ -161,7 +166,7 @@ class Trial:
         energy, weights, slots = contribution
         self.pair, self.is_gradient = pair, slots is not None
         shares = _shares(energy, pair, self.is_gradient)
-        energy = replace(energy, shots=energy.shots - sum(shares) - shares.check)
+        energy = replace(energy, shots=energy.shots - shares.total)
         alone = [Contribution(energy, weights, slots)]
         planned, self._split = Combination(alone, np.zeros(len(weights)), np.array, separate).plan(
             wanted
@@ -241,7 +246,7 @@ def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int
 
 
 def _checks(pair: Pair, energy: Energy, shots: int, is_gradient: bool) -> list[Experiment]:
-    """Read the twin in X, and in one more setting. Ideally the means of all flips are 0.
+    """Read the twin in other bases than Z. Ideally the means of all flips are 0.
 
     The weights of such an experiment pick its terms out of the Hamiltonian's.
     """
@@ -262,13 +267,14 @@ def _checks(pair: Pair, energy: Energy, shots: int, is_gradient: bool) -> list[E
     return [Experiment(pair.twin.operations, energy.wires, finished, rows, picks, 1.0, energy)]
 
 
-def _check_shots(table: PauliTable, shots: int, is_gradient: bool) -> dict[Setting, int]:
-    """The second setting is that of the largest other terms, or Y for a gradient."""
-    in_x, word = Setting("X" * table.qubits), np.zeros(table.qubits, np.uint8)
-    if is_gradient:
-        return {in_x: shots, Setting("Y" * table.qubits): shots}
-    for codes in table.codes[table.largest_first]:
+def _check_shots(table: PauliTable, unit: int, is_gradient: bool) -> dict[Setting, int]:
+    """X and Y show the amplitudes. An energy also needs the setting of the largest other terms."""
+    in_x, in_y = (Setting(letter * table.qubits) for letter in "XY")
+    word = np.zeros(table.qubits, np.uint8)
+    for codes in () if is_gradient else table.codes[table.largest_first]:
         is_left = (codes & 1).any() and (codes > X).any()
         if is_left and ((codes == word) | (codes == 0) | (word == 0)).all():
             word = np.maximum(word, codes)
-    return {in_x: shots, Setting.for_family(word[None]): shots} if word.any() else {in_x: 2 * shots}
+    third = Setting.for_family(word[None]) if word.any() else None
+    units = Counter([in_x, in_x, in_y, third or in_x, third or in_y])
+    return {setting: count * unit for setting, count in units.items()}

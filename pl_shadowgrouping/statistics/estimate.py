@@ -18,16 +18,18 @@ class Estimate:
 
     Attributes:
         value: The estimate. For a gradient, it and both errors are shaped like the parameters.
-        std_error: The estimated standard deviation of ``value``.
+        std_error: The estimated standard deviation of ``value``, from the shots' noise alone.
         error_bound: ``|value − truth|`` is at most this with probability ``confidence``, for every
             state. It includes the bias of unmeasured terms, and holds for each component by itself.
+            With ``mitigation``, the truth is what the method gives with infinitely many shots: the
+            bias that it leaves is covered neither by this nor by ``std_error``.
         confidence: The probability with which ``error_bound`` holds.
         shots: The number of shots that came back, in all.
         circuits: The number of circuits that ran, in all.
         leakage: The share of Z-basis shots outside the sector of ``symmetry``. It is None without
             a symmetry, and NaN if no circuit read the whole sector in Z.
-        unmitigated: With ``mitigation``, the value that the same shots give without it. The errors
-            are then about what the method gives with infinitely many shots, not its own bias.
+        unmitigated: With ``mitigation``, the value that the same shots give without it. It equals
+            ``value`` where a warning has said that the correction was not made.
         fidelity: With ``mitigation``, the chance that the twin prepares its basis state. If the
             call runs several states, it is shaped like ``value``.
     """
