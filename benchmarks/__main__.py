@@ -10,6 +10,7 @@ from . import (
     coverage,
     gradients,
     hardware,
+    mitigation,
     other_states,
     published,
     savings,
@@ -34,6 +35,7 @@ SECTIONS = {
         gradients,
         training,
         hardware,
+        mitigation,
     )
 }
 

@@ -1,6 +1,7 @@
 """How often the bounds miss, on easy states and on hard ones."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,6 +20,7 @@ from .measuring import (
     outcome_probabilities,
     state_qnode,
 )
+from .noisy import Noisy, depolarising
 
 LEVELS = (0.68, 0.95, 0.98)
 SHRINK = 0.25  # a factor that makes a bound wrong
@@ -133,6 +135,15 @@ GRADIENTS = {
 }
 
 
+# Each gives H2's angle, the chance of an error after a CNOT, a budget and options.
+MITIGATED = {
+    "ground": (0.226, 0.005, 2000, {}),
+    "low fidelity, far from the twin": (1.0, 0.06, 5000, {}),
+    "readout errors, symmetry": (0.226, 0.005, 5000, {"symmetry": "auto", "trials": 10**4}),
+    "stopped": (0.226, 0.02, None, {"precision": 0.25}),
+}
+
+
 def true_energy(problem, state):
     density = np.outer(state, state.conj()) if state.ndim == 1 else state
     return np.trace(density @ problem.sentence.to_mat(range(problem.qubits))).real
@@ -179,6 +190,35 @@ def errors_when_stopped(case, level, runs):
     return np.array([abs(result.value - energy) / result.error_bound for result in results])
 
 
+def errors_of_ratios(case, level, runs):
+    """Return each error in units of its bound. The truth is the method's value at endless shots."""
+    angle, chance, shots, options = MITIGATED[case]
+    options, rng = dict(options), np.random.default_rng(0)
+    trials = options.pop("trials", None)
+    device = Noisy(4, depolarising(chance), rates=trials and RATES)
+
+    def prepare(angle):
+        qml.BasisState(np.array([1, 1, 0, 0]), range(4))
+        qml.DoubleExcitation(angle, range(4))
+
+    ansatz = Ansatz(hydrogen().operator(), prepare, angle, 4)
+
+    def measured(shots, trials, **options):
+        calibration = trials and replace(known_calibration(RATES, trials, rng), device=name)
+        node = ansatz.qnode(shots, device)
+        return sg.estimate(node, mitigation="auto", calibration=calibration, **options)(angle)
+
+    name = sg.calibrate(device, shots=100).device
+    with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
+        limit = measured(10**11, trials and 10**11, symmetry=options.get("symmetry"))
+        results = [measured(shots, trials, confidence=level, **options) for _ in range(runs)]
+    # A run that declines to correct is about the unmitigated energy.
+    truths = [limit.unmitigated if r.value == r.unmitigated else limit.value for r in results]
+    return np.array(
+        [abs(r.value - t) / r.error_bound for r, t in zip(results, truths, strict=True)]
+    )
+
+
 def holds(ratios, level):
     """Tell whether the misses are within sampling error of δ: a one-sided test at 0.1%."""
     misses = int(np.sum(np.asarray(ratios) > 1))
@@ -197,6 +237,10 @@ def gradient(bench, case, level):
     return [errors_of_gradients(case, level, bench.size(1000, 5)).tolist()]
 
 
+def mitigated(bench, case, level):
+    return [errors_of_ratios(case, level, bench.size(200, 3)).tolist()]
+
+
 def _rate(ratios, level):
     return f"{100 * np.mean(np.greater(ratios, 1)):.2f}" + (
         "" if holds(ratios, level) else " FAILS"
@@ -209,6 +253,7 @@ def report(bench):
         (fixed_budget, CASES, "Misses in percent, of the bound before the shots / after them"),
         (stopped, STOPPED, "Misses in percent, when rounds stop at a precision"),
         (gradient, GRADIENTS, "Misses in percent, of a gradient whose gates share circuits"),
+        (mitigated, MITIGATED, "Misses in percent, of a mitigated energy"),
     ):
         results, rows = bench.map(measure, [(c, level) for c in cases for level in LEVELS]), []
         for case in cases:

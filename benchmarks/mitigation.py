@@ -2,9 +2,12 @@
 
 import importlib.util
 import itertools
+import runpy
 import warnings
 from collections import Counter
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -14,7 +17,16 @@ import pl_shadowgrouping as sg
 
 from .bench import table
 from .circuits import Ansatz, maxcut
-from .noisy import FakeIbm, Noisy, channel, depolarising, on_each
+from .noisy import (
+    FakeIbm,
+    Noisy,
+    channel,
+    depolarising,
+    fake_backend,
+    native,
+    on_each,
+    pauli_errors,
+)
 
 ENDLESS = 10**11  # shots, whose noise is below 0.02 mHa
 BUDGETS = (10**5, 10**6)
@@ -25,16 +37,12 @@ MOLECULES = {
     "H4": ([[0, 0, 1.7 * k] for k in range(4)], 0),
     "H4, stretched": ([[0, 0, 2.9 * k] for k in range(4)], 0),
 }
-MODELS = {
-    "0.1%": lambda: depolarising(0.001),
-    "0.3% with damping": lambda: on_each(qml.AmplitudeDamping(0.001, 0)) @ depolarising(0.003),
-}
+# After each CNOT: the chance that its pair is depolarised, and the damping of each of the two.
+MODELS = {"0.1%": (0.001, 0.0), "0.3% with damping": (0.003, 0.001)}
 ON_IBM = [
     *(("H2", name) for name in ("FakeManilaV2", "FakeTorino", "FakeMarrakesh")),
     *(("H3+", name) for name in ("FakeOslo", "FakeTorino", "FakeMarrakesh")),
 ]
-# Enough to tell an error from 1.6 mHa. The other rows need far fewer.
-PLUGIN_SHOTS = {ON_IBM[1]: 6_000_000, ON_IBM[2]: 4_000_000, ON_IBM[5]: 4_000_000}
 # The weights of the energies at 1, 3 and 5 times the noise.
 EXTRAPOLATIONS = {
     "linear": [(3 / 2, -1 / 2, 0), (13 / 12, 1 / 3, -5 / 12)],
@@ -67,17 +75,31 @@ def excited(name):
     return Ansatz(hamiltonian, prepare, best.x, qubits, float(best.fun))
 
 
+def _device(qubits, noise, folds):
+    if noise not in MODELS:
+        return FakeIbm(qubits, noise, folds)
+    p, damping = MODELS[noise]
+    return Noisy(qubits, on_each(qml.AmplitudeDamping(damping, 0)) @ depolarising(p), folds=folds)
+
+
+def _in_cnots(ansatz):
+    """The same circuit written in native gates, from which no conserved number can be proved."""
+
+    def prepare(params):
+        with qml.QueuingManager.stop_recording():
+            gates = list(native(qml.tape.make_qscript(ansatz.prepare)(params).operations))
+        for gate in gates:
+            qml.apply(gate)
+
+    return replace(ansatz, prepare=prepare)
+
+
 def exact_noise(bench, name, noise):
     """Return the figures of one molecule under one noise, from its exact density matrices."""
     ansatz = excited(name)
-    devices = [
-        Noisy(ansatz.qubits, MODELS[noise](), folds=folds)
-        if noise in MODELS
-        else FakeIbm(ansatz.qubits, noise, folds)
-        for folds in (1, 3, 5)
-    ]
+    devices = [_device(ansatz.qubits, noise, folds) for folds in (1, 3, 5)]
 
-    def measured(device, shots, **options):
+    def measured(device, shots, ansatz=ansatz, **options):
         with quietly():
             return sg.estimate(ansatz.qnode(shots, device), **options)(ansatz.params)
 
@@ -98,24 +120,53 @@ def exact_noise(bench, name, noise):
             ]
             own["rmse"].append([np.hypot(bias, ours.std_error), *rivals])
         own["cost"] = (ours.std_error * limit.fidelity / errors[0]) ** 2
-        own["circuits"] = [plain[0].circuits, ours.circuits]
+        own["circuits"] = f"{plain[0].circuits} → {ours.circuits}"
+    unselected = measured(devices[0], ENDLESS, _in_cnots(ansatz), mitigation="auto")
+    found["default"]["in CNOTs"] = unselected.value - ansatz.ground
+    if noise in MODELS:  # what rounds win by planning for the leakage that they have seen
+        wins = found["symmetry"]["rounds"] = []
+        for mitigation in (None, "auto"):
+            options = {"symmetry": "auto", "mitigation": mitigation}
+            blind = measured(devices[0], BUDGETS[-1], **options)
+            rounds = measured(devices[0], None, std_error=blind.std_error, **options)
+            wins.append((blind.std_error / rounds.std_error) ** 2 * blind.shots / rounds.shots)
     return found
+
+
+def _errors(ansatz, result):
+    errors = [value - ansatz.ground for value in (result.unmitigated, result.value)]
+    return [*errors, result.std_error, result.fidelity, result.shots]
+
+
+def on_default_mixed(bench, name, noise):
+    """Return the errors of a long run on PennyLane's own simulator of noise."""
+    ansatz, (p, damping) = excited(name), MODELS[noise]
+
+    @qml.transform
+    def noisy(tape):
+        gates = []
+        for gate in native(tape.operations):
+            gates.append(gate)
+            if isinstance(gate, qml.CNOT):
+                gates.append(qml.QubitChannel(pauli_errors(p), gate.wires))
+                gates += [qml.AmplitudeDamping(damping, wire) for wire in gate.wires if damping]
+        return [tape.copy(operations=gates)], lambda results: results[0]
+
+    device = noisy(qml.device("default.mixed", wires=ansatz.qubits, seed=1))
+    node = ansatz.qnode(bench.size(2_000_000, 20_000), device)
+    return _errors(ansatz, sg.estimate(node, mitigation="auto", symmetry="auto")(ansatz.params))
 
 
 def through_the_plugin(bench, name, backend_name):
     """Return the errors of a long run on qiskit.remote: unmitigated, mitigated, and its noise."""
-    from qiskit_ibm_runtime import fake_provider
-
-    ansatz, backend = excited(name), getattr(fake_provider, backend_name)()
-    backend.set_options(seed_simulator=1)
-    shots = bench.size(PLUGIN_SHOTS.get((name, backend_name), 500_000), 20_000)
+    demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "hardware.py"))
+    ansatz, backend = excited(name), demo["simulated"](fake_backend(backend_name))
+    shots = bench.size(4_000_000, 20_000)
     device = qml.device("qiskit.remote", wires=ansatz.qubits, backend=backend)
     node = ansatz.qnode(shots, device)
     calibration = sg.calibrate(node, args=(ansatz.params,), shots=shots // 10)
-    options = {"mitigation": "auto", "symmetry": "auto", "calibration": calibration}
-    result = sg.estimate(node, **options)(ansatz.params)
-    errors = [value - ansatz.ground for value in (result.unmitigated, result.value)]
-    return [*errors, result.std_error, result.fidelity]
+    options = {"mitigation": "auto", "calibration": calibration}
+    return _errors(ansatz, sg.estimate(node, **options)(ansatz.params))
 
 
 def _chain(qubits, pairs, field=0.0):
@@ -163,6 +214,7 @@ FAMILIES = {
     "RY and CNOT, Ising": lambda n: (_chain(n, {qml.Z: -1.0}, -0.7), _layers([0] * n, qml.CNOT)),
     "RY and CZ, strong field": lambda n: (_chain(n, {qml.Z: -0.2}, -1.0), _layers([1] * n, qml.CZ)),
     "RY and CZ, Heisenberg": lambda n: (_chain(n, _HEISENBERG), _layers([1, 0] * (n // 2), qml.CZ)),
+    "RY and CZ, MaxCut": lambda n: (maxcut(n, 1).hamiltonian, _layers([0, 1] * (n // 2), qml.CZ)),
     "QAOA, MaxCut": _qaoa,
 }
 # After each two-qubit gate, and after each rotation.
@@ -178,14 +230,20 @@ NOISES = {
 }
 SIZES = (0.05, 0.15, 0.3, 0.6, 1.5)  # of the angles
 OUTCOMES = ("helps", "no effect", "warns", "refused", "worse")
+# What is measured, with how many shots, and on how many qubits.
+QUANTITIES = {
+    "energy": (sg.estimate, ENDLESS, (4, 6, 8)),
+    "energy, 100,000 shots": (sg.estimate, 10**5, (4,)),
+    "gradient": (sg.estimate_gradient, ENDLESS, (4,)),
+}
 
 
-def sweep(bench, family, qubits, noise):
+def sweep(bench, quantity, family, qubits, noise):
     """For angles of each size, return the outcome, and the errors without and with the option."""
-    hamiltonian, prepare = FAMILIES[family](qubits)
+    (hamiltonian, prepare), (measure, shots, _) = FAMILIES[family](qubits), QUANTITIES[quantity]
     ansatz, device = Ansatz(hamiltonian, prepare, None, qubits), Noisy(qubits, *NOISES[noise]())
-    estimator = sg.estimate(ansatz.qnode(ENDLESS, device), mitigation="auto")
-    rng, rows = np.random.default_rng([qubits, len(family)]), []
+    estimator, exact = measure(ansatz.qnode(shots, device), mitigation="auto"), ansatz.qnode()
+    rng, rows = np.random.default_rng([qubits, len(family), len(noise)]), []
     for size in SIZES:
         params = size * rng.normal(size=3 * qubits)
         try:
@@ -194,67 +252,83 @@ def sweep(bench, family, qubits, noise):
         except ValueError:
             rows.append(["refused" if not device.log else "worse", 0, 0])
             continue
-        truth = ansatz.qnode()(params)
-        before, after = abs(result.unmitigated - truth), abs(result.value - truth)
+        truth = exact(params) if measure is sg.estimate else qml.grad(exact, argnums=0)(params)
+        errors = (result.unmitigated - truth, result.value - truth, result.std_error)
+        before, after, noise_size = map(np.linalg.norm, errors)
         warned = any(issubclass(w.category, sg.ShadowGroupingWarning) for w in caught)
-        same = abs(after - before) < max(4 * result.std_error, 0.01 * before)
+        same = abs(after - before) < max(4 * noise_size, 0.01 * before)
         outcome = "no effect" if same else "helps" if after < before else "worse"
         rows.append(["warns" if warned and after == before else outcome, before, after])
     return rows
 
 
+def _sweep_cases(bench):
+    return [
+        (quantity, *case)
+        for quantity, (_, _, widths) in QUANTITIES.items()
+        for case in itertools.product(
+            bench.size(FAMILIES, list(FAMILIES)[::3]),
+            bench.size(widths, widths[:1]),
+            bench.size(NOISES, ["damping"]),
+        )
+    ]
+
+
 def _sweep_tables(bench):
-    cases = list(
-        itertools.product(FAMILIES, bench.size((4, 6, 8), (4,)), bench.size(NOISES, ["damping"]))
-    )
-    results = bench.map(sweep, cases)
     rows = [
         (*case, size, *row)
-        for case in cases
-        for size, row in zip(SIZES, results[case], strict=True)
+        for case, found in bench.map(sweep, _sweep_cases(bench)).items()
+        for size, row in zip(SIZES, found, strict=True)
     ]
-    for column, name in ((0, "circuit"), (2, "noise"), (3, "size of the angles")):
-        lines = []
-        for label in dict.fromkeys(row[column] for row in rows):
-            own = [row[4:] for row in rows if row[column] == label]
+    energies = [row for row in rows if row[0] == "energy"]
+    for column, name in enumerate(["quantity", "circuit", "qubits", "noise", "size of the angles"]):
+        chosen, lines = energies if column else rows, []
+        for label in dict.fromkeys(row[column] for row in chosen):
+            own = [row[5:] for row in chosen if row[column] == label]
             counts = Counter(outcome for outcome, _, _ in own)
             gains = [before / after for outcome, before, after in own if outcome == "helps"]
             lines.append(
                 [label, *(counts[o] for o in OUTCOMES), np.median(gains) if gains else None]
             )
         yield table(f"The sweep, by {name}", [name, *OUTCOMES, "median gain where it helps"], lines)
-    worse = [[*row[:4], *row[5:]] for row in rows if row[4] == "worse"]
-    yield table(
-        "Where it is worse", ["circuit", "qubits", "noise", "angles", "error", "mitigated"], worse
-    )
+    header = ["quantity", "circuit", "qubits", "noise", "angles", "error", "mitigated"]
+    yield table("Where it is worse", header, [[*r[:5], *r[6:]] for r in rows if r[5] == "worse"])
+
+
+def _exact_tables(results):
+    biases, costs, rivals = [], [], []
+    for case, found in results.items():
+        default, symmetric = found["default"], found["symmetry"]
+        pairs = [
+            (own["raw"], own[name])
+            for own, name in ((default, "bias"), (symmetric, "bias"), (default, "in CNOTs"))
+        ]
+        cells = [f"{1e3 * bias:.2f} ({abs(raw / bias):,.0f})" for raw, bias in pairs]
+        biases.append([*case, default["F"], 1e3 * default["raw"], *cells])
+        costs.append([*case, *(own[k] for own in found.values() for k in ("cost", "circuits"))])
+        costs[-1] += symmetric.get("rounds", [None, None])
+        for label, own in found.items():
+            rivals.append([*case, label, *(1e3 * np.ravel(own["rmse"])).tolist()])
+    header = ["problem", "noise", "F", "unmitigated", "mitigated", "with symmetry=", "in CNOTs"]
+    yield table("Bias in mHa, and how many times less it is", header, biases)
+    header = ["shots · F²", "circuits", "shots · F², symmetry=", "circuits, symmetry="]
+    header = ["problem", "noise", *header, "rounds win", "rounds win, mitigated"]
+    yield table("Shots at equal std_error, over those without mitigation", header, costs)
+    header = [f"{method}, {shots:,}" for shots in BUDGETS for method in ("ours", *EXTRAPOLATIONS)]
+    yield table("RMSE in mHa", ["problem", "noise", "plan", *header], rivals)
 
 
 def report(bench):
     has_plugin = importlib.util.find_spec("pennylane_qiskit") is not None
     on_ibm = bench.size(ON_IBM, ON_IBM[:1]) * has_plugin
     cases = [*on_ibm, *itertools.product(bench.size(["H4", "H4, stretched"], ["H2"]), MODELS)]
-    results, rows, rivals = bench.map(exact_noise, cases), [], []
-    for case, found in results.items():
-        rows.append([*case, found["default"]["F"], 1e3 * found["default"]["raw"]])
-        for label, own in found.items():
-            rows[-1] += [1e3 * own["bias"], round(abs(own["raw"] / own["bias"])), own["cost"]]
-            rivals.append([*case, label, *(1e3 * np.ravel(own["rmse"])).tolist()])
-    columns = ["mitigated", "times less", "shots · F²"]
-    header = [
-        "problem",
-        "noise",
-        "F",
-        "unmitigated",
-        *columns,
-        *(f"{c}, symmetry" for c in columns),
-    ]
-    yield table("Bias in mHa, and the shots at equal std_error over those without", header, rows)
-    header = [f"{method}, {shots:,}" for shots in BUDGETS for method in ("ours", *EXTRAPOLATIONS)]
-    yield table("RMSE in mHa", ["problem", "noise", "plan", *header], rivals)
+    yield from _exact_tables(bench.map(exact_noise, cases))
+    runs = bench.map(through_the_plugin, on_ibm)
+    runs |= bench.map(on_default_mixed, [(bench.size("H4", "H2"), "0.3% with damping")])
     rows = [
-        [*case, fidelity, 1e3 * raw, f"{1e3 * error:.2f} ± {1e3 * noise:.2f}"]
-        for case, (raw, error, noise, fidelity) in bench.map(through_the_plugin, on_ibm).items()
+        [*case, shots, fidelity, 1e3 * raw, f"{1e3 * error:.2f} ± {1e3 * noise:.2f}"]
+        for case, (raw, error, noise, fidelity, shots) in runs.items()
     ]
-    header = ["problem", "backend", "F", "calibration= alone", "with mitigation"]
-    yield table("Errors in mHa through qiskit.remote", header, rows)
+    header = ["problem", "noise", "shots", "F", "unmitigated", "mitigated"]
+    yield table("Errors in mHa on qiskit.remote with calibration=, and default.mixed", header, rows)
     yield from _sweep_tables(bench)

@@ -17,10 +17,14 @@ def channel(operators):
     return sum(np.kron(k, np.conj(k)) for k in operators)
 
 
-def depolarising(p):
-    """With chance p, one of the 15 Pauli errors of two wires."""
+def pauli_errors(p):
+    """The Kraus operators of one of the 15 Pauli errors of two wires, with chance p."""
     words = [np.kron(a, b) for a in _PAULIS for b in _PAULIS]
-    return channel([np.sqrt(1 - p) * words[0], *(np.sqrt(p / 15) * word for word in words[1:])])
+    return [np.sqrt(1 - p) * words[0], *(np.sqrt(p / 15) * word for word in words[1:])]
+
+
+def depolarising(p):
+    return channel(pauli_errors(p))
 
 
 def on_each(noise):
@@ -36,13 +40,13 @@ def _applied(density, matrix, wires):
     return np.moveaxis(moved, range(len(axes)), axes)
 
 
-def _native(operations):
+def native(operations):
     for operation in operations:
         simple = len(operation.wires) == 1 and operation.has_matrix
         if simple or operation.name in _NATIVE:
             yield operation
         elif operation.name != "GlobalPhase":
-            yield from _native(operation.decomposition())
+            yield from native(operation.decomposition())
 
 
 class Noisy(qml.devices.Device):
@@ -70,7 +74,7 @@ class Noisy(qml.devices.Device):
         )
         if key not in self._kept:
             with qml.QueuingManager.stop_recording():
-                self._kept[key] = self._evolved(list(_native(operations)))
+                self._kept[key] = self._evolved(list(native(operations)))
         return self._kept[key]
 
     def _evolved(self, gates):
@@ -111,12 +115,26 @@ class Noisy(qml.devices.Device):
 
 
 @cache
-def _simulator(name):
-    from qiskit_aer import AerSimulator
+def fake_backend(name):
     from qiskit_ibm_runtime import fake_provider
 
-    backend = getattr(fake_provider, name)()
-    return backend, AerSimulator.from_backend(backend, method="density_matrix")
+    return getattr(fake_provider, name)()
+
+
+@cache
+def _simulator(name, qubits):
+    """Aer loads the noise anew for each circuit, so give it that of the qubits in use."""
+    from qiskit.transpiler import Target
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel
+
+    whole = fake_backend(name).target
+    part = Target(dt=whole.dt, qubit_properties=whole.qubit_properties)
+    for gate in fake_backend(name).configuration().basis_gates:
+        kept = {on: errors for on, errors in whole[gate].items() if set(on) <= qubits}
+        part.add_instruction(whole.operation_from_name(gate), kept)
+    noise = NoiseModel.from_backend(AerSimulator(target=part), readout_error=False)
+    return AerSimulator(noise_model=noise, method="density_matrix", n_qubits=whole.num_qubits)
 
 
 class FakeIbm(Noisy):
@@ -133,13 +151,14 @@ class FakeIbm(Noisy):
         from qiskit import QuantumCircuit, transpile
         from qiskit.circuit import Parameter
 
-        backend, simulator = _simulator(self._name)
         circuit, values = QuantumCircuit(len(self.wires)), {}
         for gate in gates:
             angles = {Parameter(f"p{len(values)}"): float(angle) for angle in gate.data}
             getattr(circuit, _QISKIT[gate.name])(*angles, *gate.wires)
             values |= angles
-        compiled = transpile(circuit, backend, optimization_level=2, seed_transpiler=1)
+        compiled = transpile(
+            circuit, fake_backend(self._name), optimization_level=2, seed_transpiler=1
+        )
         folded = QuantumCircuit(*compiled.qregs)
         for step in compiled.assign_parameters(values).data:
             for fold in range(1 if step.name == "rz" else self._folds):
@@ -151,5 +170,8 @@ class FakeIbm(Noisy):
                 for qubit in around:
                     folded.rz(np.pi, qubit)
         folded.save_density_matrix(compiled.layout.final_index_layout()[::-1])
-        density = simulator.run(folded, shots=1).result().data()["density_matrix"]
+        used = frozenset(compiled.find_bit(q).index for step in compiled.data for q in step.qubits)
+        density = (
+            _simulator(self._name, used).run(folded, shots=1).result().data()["density_matrix"]
+        )
         return np.reshape(np.asarray(density), [2] * 2 * len(self.wires))
