@@ -40,12 +40,16 @@ def test_certified():
 
 
 @pytest.mark.plugins
-@pytest.mark.parametrize("shots", [2000, 20_000])
-def test_hardware(shots, capsys):
-    result, exact = run("hardware", "--shots", shots)
-    assert abs(result.value - exact) < result.error_bound
-    assert (result.shots, result.circuits <= 6) == (shots, True)
-    assert f"{result.circuits} circuits ran in all" in capsys.readouterr().out
+def test_hardware(tmp_path, capsys):
+    result, exact = run("hardware", "--shots", 50_000, "--plot", tmp_path / "hardware.png")
+    energy, printed = result.energy, capsys.readouterr().out
+    assert result.converged
+    assert abs(energy.value - exact) < min(1.6e-3, 2 * energy.std_error)
+    assert energy.unmitigated - exact > 30 * 1.6e-3
+    # The interrupted call's circuits count, and none of them ran twice.
+    assert 0 < int(re.search(r"Interrupted after (\d+)", printed)[1]) < result.circuits
+    assert f"{result.circuits} circuits ran in all" in printed
+    assert (tmp_path / "hardware.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_torch_layer():

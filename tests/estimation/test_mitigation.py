@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pennylane as qml
@@ -9,9 +10,11 @@ import pytest
 
 import pl_shadowgrouping as sg
 from benchmarks.measuring import known_calibration
+from benchmarks.mitigation import FAMILIES
 from benchmarks.noisy import Noisy, channel, depolarising, on_each
 from pl_shadowgrouping.estimation.twin import twin_of
 from pl_shadowgrouping.paulis.sums import hamiltonian_table
+from pl_shadowgrouping.planning.planner import Planner
 from pl_shadowgrouping.readout.outcomes import Outcomes
 from pl_shadowgrouping.statistics.ratio import ratio_bound
 from pl_shadowgrouping.statistics.run import Run
@@ -19,7 +22,8 @@ from pl_shadowgrouping.statistics.selection import Selection
 from pl_shadowgrouping.support.bits import pack
 
 from ..helpers import X, Y, Z, operator, trainable
-from ..stand_ins import Paid
+from ..random_circuits import CONSERVING, differences, random_circuit, random_words
+from ..stand_ins import Paid, braket_device
 
 ANGLE, MANY = 0.226, 10**9
 RATES = np.array([[0.01, 0.06], [0.04, 0.02], [0.005, 0.09], [0.03, 0.03]])
@@ -86,7 +90,7 @@ def test_unmitigated_is_the_plain_estimate_and_the_twin_is_cheap():
     assert (plain.unmitigated, plain.fidelity) == (None, None)
     assert result.unmitigated == pytest.approx(plain.value, abs=8 * plain.std_error)
     assert (result.std_error * result.fidelity / plain.std_error) ** 2 < 2
-    assert result.circuits <= plain.circuits + 3
+    assert result.circuits <= plain.circuits + 4
     assert "unmitigated=" in repr(result)
 
 
@@ -105,6 +109,33 @@ def test_without_noise_it_changes_nothing(simulate):
     result = mitigated(node(qml.device("default.qubit", seed=1), 10**5), simulate=simulate)(ANGLE)
     assert (result.fidelity, result.value) == (1, pytest.approx(result.unmitigated))
     assert result.value == pytest.approx(ideal()(ANGLE), abs=4 * result.std_error)
+
+
+def test_tiny_angles_cost_a_noiseless_device_next_to_nothing():
+    result = mitigated(node(Noisy(4), 10**11))(ANGLE)
+    assert 0 < 1 - result.fidelity < 4e-6
+    assert result.value == pytest.approx(result.unmitigated, abs=4e-6 * 1.6)  # of the gap
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_random_circuits_without_noise_are_unbiased(seed):
+    rng, wires = np.random.default_rng(seed), [3, "a", 0, 1, 7]
+    gates, bits = random_circuit(rng, CONSERVING, wires, 4, 3), rng.integers(2, size=5)
+    words = [*random_words(rng, wires, 6), Z(3), X(3) @ X("a"), Y(3) @ Y("a")]
+    hamiltonian = qml.dot(rng.normal(size=len(words)), words)
+    own = {
+        "prepare": lambda angles: (qml.BasisState(bits, wires), gates(angles)),
+        "measure": lambda: qml.expval(hamiltonian),
+    }
+    qnode, exact = node(qml.device("default.qubit", seed=1), **own), ideal(**own)
+    options = [{}, {"symmetry": "auto"}, {"commutation": "full"}][seed % 3]
+    angles = [rng.normal(0, 0.3, 3), np.zeros(3), np.array([np.pi, 0, 0.2])][seed // 4]
+    with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
+        result = mitigated(qnode, **options)(angles)
+        slopes = sg.estimate_gradient(qnode, mitigation="auto", **options)(angles)
+    assert abs(result.value - exact(angles)) < 5 * result.std_error + 1e-9
+    assert (abs(slopes.value - differences(exact, angles)) < 5 * slopes.std_error + 1e-6).all()
 
 
 @pytest.mark.parametrize("angle", [0.0, 1e-9, np.pi - ANGLE, np.pi, 2 * np.pi])
@@ -203,6 +234,16 @@ def test_rounds(goal):
     assert result.shots == sum(device.log)
 
 
+@pytest.mark.parametrize("mitigation", [None, "auto"])
+def test_later_rounds_plan_for_the_leakage_seen(mitigation):
+    options = {"symmetry": "auto", "mitigation": mitigation, "std_error": 2e-3}
+    real = Planner.allowing_for
+    with mock.patch.object(Planner, "allowing_for", autospec=True, side_effect=real) as told:
+        result = sg.estimate(node(), **options)(ANGLE)
+    # The first round has over 150 shots in Z.
+    assert 0 < told.call_args.args[1] < result.leakage + 4 * np.sqrt(result.leakage / 150)
+
+
 @pytest.mark.parametrize("estimator", [sg.estimate, sg.estimate_gradient])
 @pytest.mark.parametrize("options", [{}, {"shot_unit": 100}])
 def test_max_shots_holds_for_the_twin_too(estimator, options):
@@ -219,7 +260,7 @@ def test_dry_run_counts_the_twin_and_a_checkpoint_keeps_it(tmp_path):
     energy = sg.shadow_grouping(node(device, 2000), mitigation="auto", checkpoint=tmp_path / "c")
     cost, device.fail_at = sg.dry_run(energy, gradient=True)(ANGLE), 6
     assert (
-        sg.dry_run(sg.estimate(energy))(ANGLE) == sg.dry_run(energy)(ANGLE) == sg.Cost(8, 2000, 8)
+        sg.dry_run(sg.estimate(energy))(ANGLE) == sg.dry_run(energy)(ANGLE) == sg.Cost(9, 2000, 9)
     )
     with pytest.raises(ConnectionError):
         qml.grad(energy)(trainable(ANGLE))
@@ -246,6 +287,7 @@ def ising():
     ("noise", "options", "angle", "reason"),
     [
         ({"two": depolarising(0.2)}, {}, ANGLE, "fidelity is below"),
+        ({"two": on_each(qml.RX(0.03, 0))}, {}, 0.6, "coherent"),
         ({"two": depolarising(0.01)}, {"prepare": layer, "measure": ising}, 1.2, "too far"),
         ({"two": depolarising(0.01)}, {"prepare": layer, "measure": field}, 0.3, "overshoot"),
         (
@@ -301,6 +343,17 @@ def test_noise_that_lowers_f_but_spares_the_slopes(noise, prepare, measure, reas
     assert (result.value, result.fidelity < 0.999) == (result.unmitigated, True)
 
 
+def test_the_twins_error_is_not_taken_from_states_with_other_numbers_of_ones():
+    hamiltonian, prepare = FAMILIES["RY and CZ, strong field"](4)
+    options = {"prepare": prepare, "measure": lambda: qml.expval(hamiltonian)}
+    estimator = mitigated(node(Noisy(4, on_each(qml.AmplitudeDamping(0.005, 0))), **options))
+    # Here the correction would turn an error of 0.021 into one of 0.037.
+    angles = 0.6 * np.random.default_rng([4, 23, 7]).normal(size=(4, 12))[3]
+    with pytest.warns(sg.ShadowGroupingWarning, match="overshoot"):
+        result = estimator(angles)
+    assert result.value == pytest.approx(ideal(**options)(angles), abs=0.025)
+
+
 def test_a_rotation_is_seen_under_a_diagonal_hamiltonian():
     def prepare(angle):
         qml.RY(angle, 0)
@@ -346,6 +399,44 @@ def test_a_compiler_cannot_simplify_the_twin():
     assert device.probabilities(givens(0.0), [0, 1])[2] == pytest.approx(1)
     result, truth = mitigated(node(device, **options))(0.2), ideal(**options)(0.2)
     assert abs(result.value - truth) < abs(result.unmitigated - truth) / 30
+
+
+def test_a_compiler_that_drops_tiny_angles_is_noticed():
+    class Approximating(Noisy):
+        def density(self, operations):
+            return super().density([op for op in operations if np.abs(op.data).sum() > 0.01])
+
+    with pytest.warns(sg.ShadowGroupingWarning, match="the same gates"):
+        result = mitigated(node(Approximating(4, depolarising(0.005))))(ANGLE)
+    assert result.value == result.unmitigated
+
+
+@pytest.mark.plugins
+@pytest.mark.parametrize("level", [1, 3])
+def test_aer_runs_the_twin_with_all_its_gates(level):
+    from qiskit.providers.fake_provider import GenericBackendV2
+    from qiskit_aer import AerSimulator
+
+    backend = AerSimulator.from_backend(GenericBackendV2(4, seed=1), seed_simulator=1)
+    device = qml.device("qiskit.aer", wires=4, backend=backend, optimization_level=level)
+    with mock.patch.object(backend, "run", wraps=backend.run) as run:
+        result = mitigated(node(device, 20_000))(ANGLE)
+    sizes = [circuit.count_ops()["cx"] for call in run.call_args_list for circuit in call.args[0]]
+    assert (len(sizes), len(set(sizes))) == (result.circuits, 1)
+    assert abs(result.value - ideal()(ANGLE)) < 4 * result.std_error < 0.03
+
+
+@pytest.mark.plugins
+def test_braket_is_sent_tiny_angles_in_place_of_zeros():
+    device, aws = braket_device(4)
+    with mock.patch.object(aws, "run", wraps=aws.run) as run:
+        result = mitigated(node(device, 2000, hopping, heisenberg))(ANGLE)
+    sent = [call.args[0](**call.kwargs["inputs"]).instructions for call in run.call_args_list]
+    angles = [
+        [float(s.operator.angle) for s in own if hasattr(s.operator, "angle")] for own in sent
+    ]
+    assert len(angles) == result.circuits
+    assert 1e-4 < np.abs(np.concatenate(angles)).min() < 0.01
 
 
 def superposed(angle):
