@@ -121,7 +121,8 @@ def test_tiny_angles_cost_a_noiseless_device_next_to_nothing():
 @pytest.mark.parametrize("seed", range(12))
 def test_random_circuits_without_noise_are_unbiased(seed):
     rng, wires = np.random.default_rng(seed), [3, "a", 0, 1, 7]
-    gates, bits = random_circuit(rng, CONSERVING, wires, 4, 3), rng.integers(2, size=5)
+    kinds = {name: gate for name, gate in CONSERVING.items() if name != "SISWAP"}  # has no twin
+    gates, bits = random_circuit(rng, kinds, wires, 4, 3), rng.integers(2, size=5)
     words = [*random_words(rng, wires, 6), Z(3), X(3) @ X("a"), Y(3) @ Y("a")]
     hamiltonian = qml.dot(rng.normal(size=len(words)), words)
     own = {
