@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from pennylane.operation import Channel
 from scipy import sparse
 
 from ..circuits.conservation import conserves, prove
@@ -43,6 +44,7 @@ class Pair:
     def of(cls, energy: Energy, compiled: bool, slots: Sequence[Slot] | None = None) -> "Pair":
         """Refuse what cannot be mitigated. With `slots`, the sector must survive their shifts."""
         _check(energy.planner)
+        _check_trained([energy.operations[gate] for gate, _ in slots or ()])
         twin = twin_of(energy.operations, energy.wires, compiled)
         sector = energy.planner.sector or prove(without_noise(energy.operations), energy.wires)[0]
         shifted = without_noise(energy.operations[min(slots)[0] :] if slots else ())
@@ -80,6 +82,15 @@ def _check(planner: Planner) -> None:
         )
     if not planner.has_pauli_terms:
         raise ValueError("mitigation='auto' takes sums of Pauli words. Use qml.pauli_decompose.")
+
+
+def _check_trained(operations: Sequence) -> None:
+    """The twin would change with such a parameter, and the shift rule does not follow that."""
+    for channel in (operation for operation in operations if isinstance(operation, Channel)):
+        raise ValueError(
+            f"mitigation='auto' removes {channel.name} as noise, so it gives no derivative by its "
+            "strength. Make that a constant, or pass mitigation=None."
+        )
 
 
 class Shares(NamedTuple):

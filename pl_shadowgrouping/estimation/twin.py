@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..support.bits import Array
 
 # An angle that no compiler drops, and that costs the twin a millionth of its fidelity.
 _TINY = 2e-3
+_MOST_LOST = 2e-5  # of the fidelity, to all tiny angles together
+_SHRINKINGS = 8
+_SMALL = 1e-2  # an amplitude whose square is left out while the tiny angles are followed
 _ROUNDING = 1e-6  # admits single precision
 _MAX_AMPLITUDES = 4096
 _MAX_MATRIX_WIRES = 6
@@ -41,9 +45,17 @@ def twin_of(operations: Sequence[Operator], wires: Sequence[Hashable], compiled:
     """
     for rule in (_nearest_half_turn, _zero_but_quarter_turns, np.zeros_like):
         ideal = [_turned(operation, rule) for operation in operations]
-        if (bits := _basis_state(without_noise(ideal), wires)) is not None:
-            turned = [_turned(op, _nudged(rule)) for op in operations] if compiled else ideal
-            return Twin(turned, bits)
+        if (bits := _basis_state(without_noise(ideal), wires)) is None:
+            continue
+        if not compiled:
+            return Twin(ideal, bits)
+        scale = 1.0
+        # Tiny angles add up over the pieces of one rotation, and a large generator magnifies them.
+        for _ in range(_SHRINKINGS):
+            twin = Twin([_turned(op, _nudged(rule, scale)) for op in operations], bits)
+            if (lost := _lost(twin, wires)) <= _MOST_LOST:
+                return twin
+            scale *= 0.9 * np.sqrt(_MOST_LOST / lost)
     raise ValueError(
         "mitigation='auto' needs a circuit that prepares one basis state when its angles are 0, "
         "as excitations of a Hartree-Fock state do. This one prepares a superposition, as QAOA "
@@ -64,12 +76,13 @@ def _zero_but_quarter_turns(angles: Array) -> Array:
     return np.where(_is_quarter_turn(angles), angles, 0.0)
 
 
-def _nudged(rule: _Rule) -> _Rule:
+def _nudged(rule: _Rule, scale: float) -> _Rule:
     """Angles that differ still do, and those that are 0 stay so: both circuits simplify alike."""
 
     def nudged(angles: Array) -> Array:
         rest = angles - (exact := rule(angles))
-        return exact + np.sign(rest) * np.minimum(abs(rest), _TINY * (1 + np.tanh(abs(rest))))
+        size = np.minimum(abs(rest), _TINY * (1 + np.tanh(abs(rest))))
+        return exact + np.sign(rest) * scale * size
 
     return nudged
 
@@ -82,10 +95,13 @@ def _turned(operation: Operator, rule: _Rule) -> Operator:
     def with_rule(places: Sequence[int]) -> Operator:
         data = list(operation.data)
         for place in places:
-            data[place] = rule(np.asarray(data[place], float))[()]
+            if _is_time(operation, place):
+                data[place] = 1j * rule(np.imag(data[place]))
+            else:
+                data[place] = rule(np.asarray(data[place], float))[()]
         return _with_data(operation, data)
 
-    if gates.describe(operation).generator is not None:
+    if gates.describe(operation).generator is not None or _is_time(operation, 0):
         return with_rule([0])
     real = [k for k, value in enumerate(operation.data) if np.isrealobj(value)]
     for places in (real, *([place] for place in real)) if real else ():
@@ -95,6 +111,13 @@ def _turned(operation: Operator, rule: _Rule) -> Operator:
         except (TypeError, ValueError):  # these were amplitudes, bits or a matrix
             continue
     return operation
+
+
+def _is_time(operation: Operator, place: int) -> bool:
+    """Tell whether this is the imaginary factor of `qml.exp`."""
+    *_, base = gates.layers(operation)
+    is_factor = type(base) is qml.ops.Exp and place == 0
+    return is_factor and not np.any(np.real(operation.data[0]))
 
 
 def _with_data(operation: Operator, data: list[Array]) -> Operator:
@@ -125,11 +148,9 @@ def _differ_in_angles(left: Operator, right: Operator) -> bool:
 
 def _basis_state(operations: Sequence[Operator], wires: Sequence[Hashable]) -> Array | None:
     """Follow the few amplitudes of a twin, and return the measured bits if they are certain."""
-    places: dict[Hashable, int] = {wire: q for q, wire in enumerate(wires)}
     state: _State = {0: 1}
-    for gate in (gate for operation in operations for gate in _acting(operation)):
-        own = [places.setdefault(wire, len(places)) for wire in gate.wires]
-        state = _applied(gate, own, state)
+    for gate, places in _placed(operations, wires):
+        state = {k: a for k, a in _applied(gate, places, state).items() if abs(a) > 100 * _ROUNDING}
         if len(state) > _MAX_AMPLITUDES:
             return None
     measured = {key % 2 ** len(wires) for key in state}
@@ -137,6 +158,27 @@ def _basis_state(operations: Sequence[Operator], wires: Sequence[Hashable]) -> A
         return None
     key = measured.pop()
     return np.array([key >> q & 1 for q in range(len(wires))], np.uint8)
+
+
+def _lost(twin: Twin, wires: Sequence[Hashable]) -> float:
+    """Return the chance that a noiseless twin misses its bits, to the lowest order."""
+    state: _State = {0: 1}
+    dropped = 0.0
+    for gate, places in _placed(without_noise(twin.operations), wires):
+        state = _applied(gate, places, state, _SMALL)
+        if len(state) > 2 * _MAX_AMPLITUDES:
+            keys = sorted(state, key=lambda key: abs(state[key]))
+            dropped += sum(abs(state.pop(key)) ** 2 for key in keys[:-_MAX_AMPLITUDES])
+    own, mask = sum(int(bit) << q for q, bit in enumerate(twin.bits)), 2 ** len(wires) - 1
+    return dropped + sum(abs(a) ** 2 for key, a in state.items() if key & mask != own)
+
+
+def _placed(
+    operations: Sequence[Operator], wires: Sequence[Hashable]
+) -> Iterator[tuple[Operator, list[int]]]:
+    places: dict[Hashable, int] = {wire: q for q, wire in enumerate(wires)}
+    for gate in (gate for operation in operations for gate in _acting(operation)):
+        yield gate, [places.setdefault(wire, len(places)) for wire in gate.wires]
 
 
 def _acting(operation: Operator) -> Iterator[Operator]:
@@ -158,7 +200,9 @@ def _acting(operation: Operator) -> Iterator[Operator]:
             )
 
 
-def _applied(gate: Operator, places: list[int], state: _State) -> _State:
+def _applied(gate: Operator, places: list[int], state: _State, small: float = 0.0) -> _State:
+    """Leave out the products of two numbers that are both `small`."""
+
     def spread(index: int) -> int:
         return sum((index >> k & 1) << place for k, place in enumerate(reversed(places)))
 
@@ -170,10 +214,18 @@ def _applied(gate: Operator, places: list[int], state: _State) -> _State:
         matrix = np.reshape(vector.toarray() if hasattr(vector, "toarray") else vector, (-1, 1))
     else:
         matrix = np.asarray(gate.matrix())
+
+    @cache
+    def entries(own: int) -> list[tuple[int, complex]]:
+        index = sum((own >> place & 1) << k for k, place in enumerate(reversed(places)))
+        column = matrix[:, index % matrix.shape[1]]
+        rows = np.flatnonzero(column)[: _MAX_AMPLITUDES + 1].tolist()
+        return [(spread(row), complex(column[row])) for row in rows]
+
     result: _State = defaultdict(complex)
+    mask = sum(1 << place for place in places)
     for key, amplitude in state.items():
-        index = sum((key >> place & 1) << k for k, place in enumerate(reversed(places)))
-        column, rest = matrix[:, index % matrix.shape[1]], key ^ spread(index)
-        for row in np.flatnonzero(column)[: _MAX_AMPLITUDES + 1].tolist():
-            result[rest | spread(row)] += amplitude * column[row]
-    return {key: value for key, value in result.items() if abs(value) > 100 * _ROUNDING}
+        for row, entry in entries(key & mask):
+            if abs(amplitude) > small or abs(entry) > small:
+                result[key & ~mask | row] += amplitude * entry
+    return {key: value for key, value in result.items() if abs(value) > gates.NEGLIGIBLE}

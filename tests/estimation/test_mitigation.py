@@ -117,6 +117,34 @@ def test_tiny_angles_cost_a_noiseless_device_next_to_nothing():
     assert result.value == pytest.approx(result.unmitigated, abs=4e-6 * 1.6)  # of the gap
 
 
+def in_small_steps(angle):
+    for _ in range(100):
+        qml.IsingXX(angle / 100, [0, 1])
+
+
+def in_cnots(angle):
+    X(0), X(1)
+    for _ in range(4):
+        qml.DoubleExcitation.compute_decomposition(angle / 4, range(4))
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        in_small_steps,
+        in_cnots,
+        lambda angle: qml.evolve(1000 * X(0) @ X(1), angle / 2000),
+        lambda angle: qml.TrotterProduct(30.0 * X(0) @ X(1) + 10.0 * Z(0), angle / 60, 2),
+        lambda angle: qml.exp(X(0) @ X(1), -0.5j * angle),
+    ],
+)
+def test_tiny_angles_neither_add_up_nor_are_magnified(prepare):
+    own = {"prepare": prepare, "measure": lambda: qml.expval(Z(0) + Z(1))}
+    result = mitigated(node(Noisy(4), 10**11, **own))(0.4)
+    assert 0 < 1 - result.fidelity < 2e-5
+    assert result.value == pytest.approx(ideal(**own)(0.4), abs=4 * 2e-5 + 4 * result.std_error)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_circuits_without_noise_are_unbiased(seed):
@@ -453,6 +481,12 @@ def measuring(angle):
     [
         (lambda d: mitigated(node(d, prepare=superposed))(0.1), "superposition"),
         (lambda d: mitigated(node(d, prepare=measuring))(0.1), "unitary gates only"),
+        (
+            lambda d: sg.estimate_gradient(
+                node(d, prepare=lambda p: qml.BitFlip(p, 0)), mitigation="auto"
+            )(0.1),
+            "removes BitFlip as noise",
+        ),
         (lambda d: mitigated(node(d, 10))(0.1), "least budget that can is 26"),
         (lambda d: mitigated(node(d, 100), plan=sg.make_plan(hydrogen(), 100))(0.1), "plan="),
         (
