@@ -262,6 +262,35 @@ def sweep(bench, quantity, family, qubits, noise):
     return rows
 
 
+STEPS = (-0.1, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2, 0.3)  # from the best angle
+
+
+def near_the_minimum(bench, noise):
+    """For each step, return H2's slope and its errors without and with the option."""
+    ansatz, rows = excited("H2"), []
+    node = ansatz.qnode(ENDLESS, Noisy(ansatz.qubits, *NOISES[noise]()))
+    for step in STEPS:
+        with quietly():
+            result = sg.estimate_gradient(node, mitigation="auto")(ansatz.params + step)
+        truth = qml.grad(ansatz.qnode(), argnums=0)(ansatz.params + step)
+        rows.append(np.ravel([truth, result.unmitigated - truth, result.value - truth]).tolist())
+    return rows
+
+
+def _minimum_table(bench):
+    found = bench.map(near_the_minimum, [("depolarising",), ("dephasing",)])
+    lines = []
+    for step, *rows in zip(STEPS, *found.values(), strict=True):
+        lines.append([f"{step:g}", f"{round(1e3 * rows[0][0])}"])
+        for _, before, after in rows:
+            lines[-1] += [
+                f"{1e3 * before:.1f}",
+                "warns" if after == before else f"{1e3 * after:.1f}",
+            ]
+    header = [name for (noise,) in found for name in (noise, "mitigated")]
+    return table("Errors of H2's slope in mHa per radian", ["step", "slope", *header], lines)
+
+
 def _sweep_cases(bench):
     return [
         (quantity, *case)
@@ -332,3 +361,4 @@ def report(bench):
     header = ["problem", "noise", "shots", "F", "unmitigated", "mitigated"]
     yield table("Errors in mHa on qiskit.remote with calibration=, and default.mixed", header, rows)
     yield from _sweep_tables(bench)
+    yield _minimum_table(bench)

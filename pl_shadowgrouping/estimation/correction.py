@@ -4,7 +4,7 @@ Each check leaves room for the shots' noise, so it speaks only of what the data 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..statistics.run import Run
 from ..statistics.selection import Selection, lost_from_count
 from ..support.bits import Array, pack
 from .trial import Evidence, reread
+from .twin import MOST_LOST
 
 LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
 _LEAST_OVERLAP = 0.5
@@ -30,6 +31,7 @@ _MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
 _LEAST_COHERENT = 5e-4  # a chance that the twin's own tiny angles stay below
 _SLOPE_MARGIN = 1.3  # since Z on a term's wires only resembles the term
 _UNSELECTED_SLOPE_MARGIN = 2.25  # damping takes half as much from a slope as from a term
+_STRAY_SLOPE = 0.5  # of a slope's parts: what a wrong state in the sector adds to it
 _MOST_LEAK_GAP = 0.3  # of the greater leakage
 # Parts of δ. Whether the correction is made depends on the shots, so both values need their bound.
 _NUMERATOR, _FIDELITY, _UNCORRECTED = 0.7, 0.1, 0.2
@@ -47,6 +49,7 @@ LOCAL = (
     "dividing by the whole fidelity may overshoot here: most errors miss each term, or the "
     "correction is a small difference of large parts"
 )
+STATIONARY = "the gradient is so near 0 that the correction is smaller than its own error"
 COHERENT = "the twin shows coherent errors, which a fidelity does not describe"
 
 
@@ -95,10 +98,19 @@ class TwinShots:
             contrast, noise = self.contrast(sizes * diagonal)
             share = max(sizes @ diagonal / (sizes.sum() or 1), 1e-3)
             margin = max(_SLOPE_MARGIN / share, _UNSELECTED_SLOPE_MARGIN)
-        best = min(fidelity + 2 * error, 1)
+        best = min(fidelity + 2 * error + MOST_LOST, 1)
         if 1 - contrast + 3 * noise < margin * (1 - best) / (1 + best) - 1e-9:
             return LOCAL
-        return COHERENT if self.is_rotated else None
+        # An amplitude moves a slope in proportion to itself, and the correction to 1 − F.
+        outweighs = 2 * (self._amplitude - np.sqrt(MOST_LOST)) > abs(1 - fidelity)
+        return COHERENT if outweighs or self.is_rotated else None
+
+    @cached_property
+    def strays(self) -> float:
+        """The least chance of an error that selecting on the sector does not remove."""
+        wrong = reread(self.runs, self.selection.inside() - self.selection.overlap())
+        chance, error = weighted_value(wrong)
+        return max(chance - 2 * error, 0)
 
     @cached_property
     def flips(self) -> Array:
@@ -111,12 +123,32 @@ class TwinShots:
         return parts(_largest(self.checks), self.flips) / self.fidelity[0]
 
     @cached_property
+    def _amplitude(self) -> float:
+        return float(
+            np.linalg.norm([self.amplitudes(real_parts), self.amplitudes(imaginary_parts)])
+        )
+
+    @cached_property
     def is_rotated(self) -> bool:
         """Tell whether much of the error is a rotation, which lowers F but shrinks nothing."""
         fidelity = self.fidelity[0]
-        amplitudes = np.hypot(self.amplitudes(real_parts), self.amplitudes(imaginary_parts))
         most = max(_MOST_COHERENT * abs(1 - fidelity), _LEAST_COHERENT)
-        return fidelity * amplitudes @ amplitudes > most
+        return fidelity * self._amplitude**2 > most
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """The slopes of one energy. They are judged together, as any one of them may be near 0."""
+
+    slopes: list["Correction"] = field(default_factory=list)
+
+    @cached_property
+    def is_small_difference(self) -> bool:
+        """Near a stationary point the correction vanishes, but what wrong states add does not."""
+        slopes = [slope for slope in self.slopes if slope.twin.fidelity[0] >= LEAST_FIDELITY]
+        figures = [(s.size, s.noise, s.parts * s.twin.strays) for s in slopes]
+        size, noise, strayed = np.linalg.norm(figures, axis=0)
+        return size + 2 * noise < _STRAY_SLOPE * strayed
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +157,7 @@ class Correction:
 
     evidence: Evidence
     twin: TwinShots
+    gradient: Gradient | None = None  # of which this is a slope
 
     @cached_property
     def _raw(self) -> WeightedRuns:
@@ -172,6 +205,32 @@ class Correction:
             (self.twin.fidelity[0], bound_of(self.twin.overlap, _FIDELITY * delta)),
         )
 
+    @property
+    def size(self) -> float:
+        return abs(self.evidence.at_bits + self._ratio - self.unmitigated)
+
+    @cached_property
+    def noise(self) -> float:
+        return weighted_value(self._linearised)[1] + 1e-9 * np.abs(self.evidence.coeffs).sum()
+
+    @cached_property
+    def _others(self) -> float:
+        return _value(self.evidence.rest) / self.twin.fidelity[0]
+
+    @property
+    def parts(self) -> float:
+        """The sizes of what the diagonal terms and the others add to E₀, which may cancel."""
+        return abs(self._ratio - self._others) + abs(self._others)
+
+    @cached_property
+    def _overlap(self) -> float:
+        """The greatest overlap with the twin's ideal state that the shots leave likely."""
+        if not self.evidence.overlap:
+            return 1.0
+        fidelity, error = self.twin.fidelity
+        overlap, noise = weighted_value(self.evidence.overlap)
+        return min((overlap + 2 * np.hypot(noise, error / 2)) / fidelity, 1)
+
     @cached_property
     def doubt(self) -> str | None:
         """Return why the correction may do harm, if the shots show a reason."""
@@ -179,18 +238,14 @@ class Correction:
             return LOW
         if self._leaks_differ():
             return LEAKS
-        if not self.evidence.overlap:
-            return self.twin.doubt_of_slopes
-        fidelity, error = self.twin.fidelity
-        overlap, noise = weighted_value(self.evidence.overlap)
-        overlap = min((overlap + 2 * np.hypot(noise, error / 2)) / fidelity, 1)
-        if overlap < _LEAST_OVERLAP:
+        if self._overlap < _LEAST_OVERLAP:
             return FAR
-        size = abs(self.evidence.at_bits + self._ratio - self.unmitigated)
-        noise = weighted_value(self._linearised)[1] + 1e-9 * np.abs(self.evidence.coeffs).sum()
-        if size + 2 * noise < self._least_correction(overlap):
+        if self.gradient:
+            doubt = self.twin.doubt_of_slopes
+            return doubt or (STATIONARY if self.gradient.is_small_difference else None)
+        if self.size + 2 * self.noise < self._least_correction():
             return LOCAL
-        return COHERENT if size > 2 * noise and self._is_coherent(size) else None
+        return COHERENT if self.size > 2 * self.noise and self._is_coherent() else None
 
     def _leaks_differ(self) -> bool:
         if not self.twin.selection.sector:
@@ -202,7 +257,7 @@ class Correction:
         unseen = sum(w / run.estimator.shots.sum() for w, run in (*self.evidence.inside, *twin))
         return abs(gap) > _MOST_LEAK_GAP * leakage + 4 * (noise + unseen)
 
-    def _least_correction(self, overlap: float) -> float:
+    def _least_correction(self) -> float:
         """A correction helps if it is more than twice its own error, so return twice that.
 
         The error is the overshoot where the noise spares more of a term than F, and a margin for
@@ -210,8 +265,7 @@ class Correction:
         is the twin trusted on the first.
         """
         selection, (fidelity, error) = self.twin.selection, self.twin.fidelity
-        others = _value(self.evidence.rest) / fidelity
-        parts, best = abs(self._ratio - others) + abs(others), min(fidelity + 2 * error, 1)
+        others, parts, best = self._others, self.parts, min(fidelity + 2 * error, 1)
         if not selection.sector:
             # The twin's own error says little of basis states with other numbers of ones.
             runs = map(_largest, (self.evidence.overlap, self.twin.runs))
@@ -221,14 +275,15 @@ class Correction:
         contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)
         return (
             2 * abs(others) * (1 - best / max(contrast - 2 * noise, best))
-            + (1.7 - overlap) * (1 - best) * parts
+            + (1.7 - self._overlap) * (1 - best) * parts
         )
 
-    def _is_coherent(self, correction: float) -> bool:
+    def _is_coherent(self) -> bool:
         """Tell whether the twin's amplitudes are much of its error, or may outweigh the correction.
 
         An amplitude a adds to the state's own ψ on the same string, and so moves the energy by up
-        to 2|aψ| times that string's rise. No fidelity shows this.
+        to 2|aψ| times that string's rise. It also moves it by 2a times the string's coupling to the
+        basis state, which shows in far fewer shots this way than in the other terms' own mean.
         """
         evidence, selection = self.evidence, self.twin.selection
         if not evidence.checks:
@@ -241,7 +296,10 @@ class Correction:
         own = np.sqrt(abs(frequencies(state, strings) - frequencies(twin, strings)) / fidelity)
         crossed = 2 * sizes * own @ abs(selection.rises(evidence.coeffs, strings))
         shift = beyond_noise(*weighted_value(evidence.checks), 3.5)
-        return max(crossed, shift / fidelity) > _MOST_COHERENT * correction
+        couplings = abs(selection.couplings(evidence.coeffs, self.twin.flips).real)
+        # The twin's tiny angles give it amplitudes too, which the state does not share.
+        coupled = 2 * (sizes @ couplings - np.sqrt(MOST_LOST * couplings @ couplings))
+        return max(crossed, coupled, shift / fidelity) > _MOST_COHERENT * self.size
 
 
 def _largest(runs: WeightedRuns) -> Run:

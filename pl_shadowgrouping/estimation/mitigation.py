@@ -15,7 +15,7 @@ from ..statistics.run import Run
 from ..support.bits import Array
 from ..support.checks import warn
 from .combination import Combination, estimators_of
-from .correction import LEAST_FIDELITY, Correction, TwinShots
+from .correction import LEAST_FIDELITY, Correction, Gradient, TwinShots
 from .goals import Goal, shots_for_std_error
 from .trial import Evidence, Pair, Trial
 
@@ -50,7 +50,7 @@ class _Output:
 
     def __init__(self) -> None:
         self.rounds: dict[int, list[tuple[float, Evidence]]] = {}
-        self.corrections: list[Correction] = []
+        self.corrections: list[Correction] = []  # in the order of `rounds`
         self.spent = 0
         self.bound = self.excess = math.inf
 
@@ -101,6 +101,8 @@ class Mitigated:
         self._runs += [ran[e] for trial in trials.values() for e in trial.experiments]
         self._leaks += sum(trial.leaks(ran) for trial in trials.values())
         twins: dict[tuple[Run, ...], TwinShots] = {}  # shared by outputs with the same rounds
+        gradients = {k: Gradient() for k, trial in trials.items() if trial.is_gradient}
+        changed = []
         for index, output in enumerate(self._outputs):
             serving = [k for k, trial in trials.items() if trial.serves(index)]
             for k in serving:
@@ -112,8 +114,14 @@ class Mitigated:
                 evidence = Evidence.pooled(rounds)
                 twin = TwinShots(self._pairs[k].selection, evidence.twin, evidence.checks)
                 twin = twins.setdefault(tuple(run for _, run in twin.runs), twin)
-                output.corrections.append(Correction(evidence, twin))
-            if self._goal:
+                output.corrections.append(Correction(evidence, twin, gradients.get(k)))
+            changed.append(output)
+        for output in self._outputs:
+            for k, correction in zip(output.rounds, output.corrections, strict=True):
+                if k in gradients:
+                    gradients[k].slopes.append(correction)
+        if self._goal:
+            for output in changed:
                 self._judge(output, self._goal)
 
     def _bound(self, output: _Output, bound_of: Callable[[WeightedRuns, float], float]) -> float:

@@ -29,6 +29,7 @@ from .twin import Twin, twin_of, without_noise
 _TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
 _MORE_Z = 0.1  # for the state's Z circuit, which alone measures the diagonal terms
 _CHECK, _GRADIENT_CHECK, _CHECK_UNITS = 0.02, 0.006, 5  # units that the twin's other circuits share
+_UNSHIFTED = 0.01  # for a gradient's own state in Z, which shows its distance from the twin
 _LEAST_SHOTS = 20  # of any circuit of the twin
 _MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
 
@@ -99,10 +100,11 @@ class Shares(NamedTuple):
     twin: int
     more_z: int
     check: int  # one unit
+    unshifted: int
 
     @property
     def total(self) -> int:
-        return self.twin + self.more_z + _CHECK_UNITS * self.check
+        return self.twin + self.more_z + _CHECK_UNITS * self.check + self.unshifted
 
 
 def least_shots(planner: Planner) -> int:
@@ -121,13 +123,14 @@ def _shares(energy: Energy, pair: Pair, is_gradient: bool) -> Shares:
             f"budget that can is {least}."
         )
     if is_gradient:
-        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), _GRADIENT_CHECK)
+        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), _GRADIENT_CHECK, _UNSHIFTED)
     else:
-        parts = (_TWIN if pair.sector else _UNSELECTED_TWIN, _MORE_Z, _CHECK)
-    twin, more_z, check = (int(part * (energy.shots - least)) // step * step for part in parts)
-    return Shares(
-        twin + -(-_LEAST_SHOTS // step) * step, more_z + step, check * (check >= _LEAST_SHOTS)
+        parts = (_TWIN if pair.sector else _UNSELECTED_TWIN, _MORE_Z, _CHECK, 0)
+    twin, more_z, check, unshifted = (
+        int(part * (energy.shots - least)) // step * step for part in parts
     )
+    twin += -(-_LEAST_SHOTS // step) * step
+    return Shares(twin, more_z + step, check * (check >= _LEAST_SHOTS), unshifted)
 
 
 class Evidence(NamedTuple):
@@ -138,7 +141,7 @@ class Evidence(NamedTuple):
     diagonal: WeightedRuns  # the others, from all shots
     rise: WeightedRuns  # the others above E₀, from the shots in the sector
     inside: WeightedRuns  # the chance that the state is in the sector
-    overlap: WeightedRuns  # that it shows the twin's bits; empty for a gradient
+    overlap: WeightedRuns  # that it shows the twin's bits; may be empty for a gradient
     coeffs: Array  # (terms,): of the twin's energy, which is 0 for a gradient
     twin: WeightedRuns  # in Z, to be read by `reread`
     checks: WeightedRuns  # of the twin's other terms
@@ -190,14 +193,19 @@ class Trial:
         parts = min(len(planned) or 1, _MOST_GRADIENT_TWINS)
         self._twin = pair.in_z(energy, shares.twin * parts)
         self._checks = _checks(pair, energy, shares.check * parts, self.is_gradient)
+        shots = shares.unshifted * parts
+        self._unshifted = [_in_z(energy.operations, energy, pair.selection, shots)] if shots else []
         if planned:
-            self.experiments += [self._twin, *self._checks]
+            self.experiments += [self._twin, *self._checks, *self._unshifted]
 
     def serves(self, output: int) -> bool:
         return bool(self._split[output])
 
     def evidence(self, output: int, ran: Mapping[Experiment, Run]) -> Evidence:
-        rest, diagonal, rise, inside, overlap = ([] for _ in range(5))
+        rest, diagonal, rise, inside = ([] for _ in range(4))
+        overlap = [
+            (1.0, ran[e].with_coeffs(self.pair.selection.overlap())) for e in self._unshifted
+        ]
         summands, whole = self._split[output], np.zeros(len(self.pair.selection.table))
         for weight, experiment, given in summands:
             coeffs = weight * (experiment.estimator.table.coeffs if given is None else given)

@@ -15,7 +15,7 @@ from ..support.bits import Array
 
 # An angle that no compiler drops, and that costs the twin a millionth of its fidelity.
 _TINY = 2e-3
-_MOST_LOST = 2e-5  # of the fidelity, to all tiny angles together
+MOST_LOST = 2e-5  # of the fidelity, to all tiny angles together
 _SHRINKINGS = 8
 _SMALL = 1e-2  # an amplitude whose square is left out while the tiny angles are followed
 _ROUNDING = 1e-6  # admits single precision
@@ -53,9 +53,9 @@ def twin_of(operations: Sequence[Operator], wires: Sequence[Hashable], compiled:
         # Tiny angles add up over the pieces of one rotation, and a large generator magnifies them.
         for _ in range(_SHRINKINGS):
             twin = Twin([_turned(op, _nudged(rule, scale)) for op in operations], bits)
-            if (lost := _lost(twin, wires)) <= _MOST_LOST:
+            if (lost := _lost(twin, wires)) <= MOST_LOST:
                 return twin
-            scale *= 0.9 * np.sqrt(_MOST_LOST / lost)
+            scale *= 0.9 * np.sqrt(MOST_LOST / lost)
     raise ValueError(
         "mitigation='auto' needs a circuit that prepares one basis state when its angles are 0, "
         "as excitations of a Hartree-Fock state do. This one prepares a superposition, as QAOA "

@@ -71,6 +71,12 @@ class Selection:
         signs = 1 - 2 * (count_ones(strings[:, None] & self.table.z[diagonal]) % 2)
         return signs @ coeffs[diagonal] - self.at_bits(coeffs)
 
+    def couplings(self, coeffs: Array, flips: Array) -> Array:
+        """Return its matrix elements from the basis state to those with some packed flips."""
+        x, z = self.table.x, self.table.z
+        phases = 1j ** (count_ones(x & z) % 4) * (-1.0) ** count_ones(z & pack(self.bits[None]))
+        return (flips[:, None] == x).all(axis=2) @ (coeffs * phases)
+
     def _columns(self) -> Array:
         return np.zeros(len(self.table) + self.is_diagonal.sum() + 3)
 

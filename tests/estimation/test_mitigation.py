@@ -10,7 +10,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 from benchmarks.measuring import known_calibration
-from benchmarks.mitigation import FAMILIES
+from benchmarks.mitigation import FAMILIES, NOISES
 from benchmarks.noisy import Noisy, channel, depolarising, on_each
 from pl_shadowgrouping.estimation.twin import twin_of
 from pl_shadowgrouping.paulis.sums import hamiltonian_table
@@ -381,6 +381,63 @@ def test_the_twins_error_is_not_taken_from_states_with_other_numbers_of_ones():
     with pytest.warns(sg.ShadowGroupingWarning, match="overshoot"):
         result = estimator(angles)
     assert result.value == pytest.approx(ideal(**options)(angles), abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "shots", "noise", "place", "size", "reason"),
+    [
+        # The correction would turn errors of 0.16, 0.256 and 0.09 into 0.26, 0.260 and 0.17.
+        (sg.estimate_gradient, MANY, "strong depolarising", 4, 1.5, "too far"),
+        (sg.estimate_gradient, MANY, "coherent RY, depolarising", 1, 0.15, "coherent"),
+        (sg.estimate, 10**5, "coherent RY, depolarising", 3, 0.6, "coherent"),
+    ],
+)
+def test_givens_rotations_are_not_made_worse(estimator, shots, noise, place, size, reason):
+    hamiltonian, prepare = FAMILIES["Givens rotations, Heisenberg"](4)
+    qnode = node(Noisy(4, *NOISES[noise]()), shots, prepare, lambda: qml.expval(hamiltonian))
+    angles = size * np.random.default_rng([4, 28, len(noise)]).normal(size=(5, 12))[place]
+    with pytest.warns(sg.ShadowGroupingWarning, match=reason):
+        result = estimator(qnode, mitigation="auto")(angles)
+    np.testing.assert_array_equal(result.value, result.unmitigated)
+
+
+@pytest.mark.parametrize("goal", [{}, {"std_error": 2e-4, "max_shots": MANY}])
+def test_a_gradient_at_a_minimum_is_left_alone(goal):
+    qnode = node(Noisy(4, depolarising(0.05)))
+    with pytest.warns(sg.ShadowGroupingWarning, match="so near 0"):
+        result = sg.estimate_gradient(qnode, mitigation="auto", **goal)(ANGLE)
+    assert result.value == result.unmitigated
+
+
+def test_one_slope_near_0_is_corrected_with_the_others():
+    def prepare(angles):
+        excited(angles[0])
+        qml.SingleExcitation(angles[1], [0, 2])
+
+    angles = trainable([ANGLE, 0.3])
+    result = sg.estimate_gradient(node(prepare=prepare), mitigation="auto")(angles)
+    truth = qml.grad(ideal(prepare=prepare))(angles)
+    assert abs(truth[0]) < 0.01 and (result.value != result.unmitigated).all()
+    assert np.linalg.norm(result.value - truth) < np.linalg.norm(result.unmitigated - truth) / 3
+
+
+def test_a_noiseless_gradient_is_not_warned_of():
+    result = sg.estimate_gradient(node(Noisy(4), prepare=layer, measure=field), mitigation="auto")(
+        0.1
+    )
+    truth = qml.grad(ideal(prepare=layer, measure=field))(trainable(0.1))
+    assert result.value == pytest.approx(truth, rel=2e-5, abs=4 * result.std_error)
+
+
+def test_couplings_are_matrix_elements():
+    hamiltonian = hydrogen() + 0.3 * Y(0) @ Z(1) + 0.2 * X(0) - 0.4 * Y(1) @ X(2)
+    table, strings = (
+        hamiltonian_table(hamiltonian),
+        np.arange(16)[:, None] >> np.arange(4)[::-1] & 1,
+    )
+    found = Selection(table, HF.astype(np.uint8), None).couplings(table.coeffs, pack(strings ^ HF))
+    expected = hamiltonian.matrix(table.wires)[:, 12] - table.offset * np.eye(16)[12]
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 def test_a_rotation_is_seen_under_a_diagonal_hamiltonian():
