@@ -268,8 +268,8 @@ class Correction:
         others, parts, best = self._others, self.parts, min(fidelity + 2 * error, 1)
         if not selection.sector:
             # The twin's own error says little of basis states with other numbers of ones.
-            runs = map(_largest, (self.evidence.overlap, self.twin.runs))
-            unlike = lost_from_count(*runs, selection.bits) / fidelity
+            state, twin = _largest(self.evidence.overlap), _largest(self.twin.runs)
+            unlike = lost_from_count(state, twin, selection.bits) / fidelity
             own = abs(_value(reread(self.twin.runs, self._twin_rise)))
             return (1 - best) * (2 * abs(self._ratio) + 0.4 * parts) + 5 * unlike * own
         contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)

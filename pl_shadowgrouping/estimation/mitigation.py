@@ -36,7 +36,8 @@ def slope_factor(backend: Backend, energy: Energy, shots: int) -> float:
     That is 1/F. Where this would overshoot, it is what the noise takes from an average term.
     """
     pair = Pair.of(energy, is_compiled(backend))
-    twin = TwinShots(pair.selection, [(1.0, *backend.runs([pair.in_z(energy, shots)]))])
+    [run] = backend.runs([pair.in_z(energy, shots)])
+    twin = TwinShots(pair.selection, [(1.0, run)])
     kept = (
         twin.contrast(np.abs(pair.selection.table.coeffs))
         if twin.doubt_of_slopes

@@ -33,7 +33,7 @@ class Selection:
 
     @cached_property
     def is_diagonal(self) -> Array:
-        return ~self.table.x.any(axis=1)
+        return np.logical_not(self.table.x.any(axis=1))
 
     @cached_property
     def _signs(self) -> Array:
