@@ -194,7 +194,9 @@ class Trial:
         self._twin = pair.in_z(energy, shares.twin * parts)
         self._checks = _checks(pair, energy, shares.check * parts, self.is_gradient)
         shots = shares.unshifted * parts
-        self._unshifted = [_in_z(energy.operations, energy, pair.selection, shots)] if shots else []
+        self._unshifted = []
+        if shots >= _LEAST_SHOTS:
+            self._unshifted = [_in_z(energy.operations, energy, pair.selection, shots)]
         if planned:
             self.experiments += [self._twin, *self._checks, *self._unshifted]
 
