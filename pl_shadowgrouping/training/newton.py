@@ -14,6 +14,7 @@ from .shrinkage import Posterior
 
 _SHOTS_PER_GATE = 1000  # in the first round
 _GROWTHS = np.geomspace(1.5, 10, 20)  # of a round over all before it; a small one wastes circuits
+_TRIAL_GROWTH = 5.0  # at most, beyond the rest's; a trial is often clear sooner than foreseen
 _FAR = 30  # times its noise: a decrement at which the model's error matters more than shots do
 _RADIUS = 0.8  # radians
 _DOUBT, _DOUBT_PER_RADIAN, _BLIND_DOUBT = 0.15, 0.5, 1.0
@@ -44,10 +45,12 @@ def newton(
     importance = np.zeros(len(point))
     importance[active] = 1 if guess.hessian is None else np.diag(np.linalg.inv(guess.hessian))
     shots = min(_SHOTS_PER_GATE * len(active), oracle.left / 13)
-    base, slopes = None, np.empty(0)
+    base, slopes, effort = None, np.empty(0), 1.0
     for _ in range(_MOST_ROUNDS):
-        questions = [Question(point, importance), *trials.questions(point, importance.max())]
-        whole, *tried = oracle.slopes(questions, whole_if_last(shots, oracle.left))
+        asked = trials.questions(point, effort**2 * importance.max())
+        whole, *tried = oracle.slopes(
+            [Question(point, importance), *asked], whole_if_last(shots, oracle.left)
+        )
         trials.record(tried)
         rounds.append(latest := whole.of(active))
         overshot = base is not None and _has_risen(base, slopes, latest)
@@ -85,8 +88,10 @@ def newton(
         if overshot or length > radius or model.decrement > _FAR * noise:
             shots = min(last * (1 if overshot or length > radius else 2), oracle.left / 6)
         else:
-            worth = last * noise / model.noise  # the shots to which all rounds amount
-            shots = worth * _growth(posterior, trials, tolerance)
+            each_trial = (last / whole.shots - 1) / effort / max(len(tried), 1)
+            growth, effort = _growth(posterior, trials, tolerance)
+            worth = whole.shots * noise / model.noise  # the shots to which all rounds amount
+            shots = worth * growth * (1 + effort * each_trial * len(trials))
     return point
 
 
@@ -123,10 +128,11 @@ def _posterior(model: quadratic.Quadratic, guess: Guess, curvatures: Array) -> P
     return max(found, key=lambda posterior: posterior.evidence)
 
 
-def _growth(posterior: Posterior, trials: Trials, tolerance: float | None) -> float:
+def _growth(posterior: Posterior, trials: Trials, tolerance: float | None) -> tuple[float, float]:
+    """Return the next round over all before it, and how many times faster the trials grow."""
     if tolerance is None:
-        return 3.0
-    enough = (
-        g for g in _GROWTHS if posterior.foreseen(1 + g) + trials.remaining(1 + g) < tolerance
-    )
-    return float(next(enough, _GROWTHS[-1]))
+        return 3.0, 1.0
+    growth = next((g for g in _GROWTHS if posterior.foreseen(1 + g) < tolerance), _GROWTHS[-1])
+    spare = tolerance - posterior.foreseen(1 + growth)
+    enough = (g for g in _GROWTHS if g >= _TRIAL_GROWTH or trials.remaining(1 + g) < spare)
+    return float(growth), float(max(next(enough) / growth, 1))

@@ -43,6 +43,10 @@ class Trials:
     def _open(self) -> Array:
         return np.flatnonzero(self._sums <= _CLEAR * np.sqrt(self._precisions))
 
+    def __len__(self) -> int:
+        """Count the directions that are not yet clear."""
+        return len(self._open)
+
     def questions(self, point: Array, importance: float) -> list[Question]:
         directions = [self._directions[k] for k in self._open]
         return [
