@@ -24,6 +24,7 @@ from .workflow.qnode import for_call, merged_request, real_device, sampling_conf
 DEFAULT_TOLERANCE = 1.6e-3
 _OWN_OPTIONS = ("tolerance", "max_shots", "args", "kwargs", "callback")
 _ABOUT = 2.0  # times the tolerance: a final standard error that still passes in silence
+_NUDGE = 1e-3  # radians
 _FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
 
 
@@ -83,8 +84,11 @@ def minimize(
     search = Search(outline)
     objective.frozen = search.frozen
     survey = Survey(backend, planning, objective.at, outline.rates)
+    # A twin that needs a trained angle to be exactly π/2 would be refused only at the end.
+    moves = backend.route.mitigates & ~search.frozen & (outline.rates > 0)
+    near = search.first + moves * _NUDGE / np.where(moves, outline.rates, 1)
     # Only a traced coefficient keeps its term where it is 0.
-    start = objective.at(search.first, objective.trains_coeffs)
+    start = objective.at(near, objective.trains_coeffs)
     account = Account(survey, start, search.least_shots(survey), max_shots, tolerance)
     run = _Run(backend, objective, search.first, outline.rates)
     try:
@@ -157,13 +161,16 @@ class _Run:
                     bar.update(latest.shots)
                     stopped = _asks_to_stop(callback, latest)
                     if tolerance is not None and latest.remaining <= tolerance:
-                        return self._verdict(latest.remaining, tolerance, account.bias)
-                    if stopped:
+                        if stopped or not account.adds_round(tolerance):
+                            break
+                    elif stopped:
                         return False, "The callback stopped the training."
             except OutOfShotsError:
                 pass
         if tolerance is None:
             return False, f"max_shots={max_shots:_} are spent. No tolerance was asked for."
+        if self.history and self.history[-1].remaining <= tolerance:
+            return self._verdict(self.history[-1].remaining, tolerance, account.bias)
         message = (
             f"max_shots={max_shots:_} ended the training before tolerance={tolerance:g} was met."
         )

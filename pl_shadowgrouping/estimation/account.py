@@ -17,6 +17,7 @@ _SHARE, _SHARE_WITH_TOLERANCE = 0.05, 0.1
 _FINAL_SHOTS_PER_CIRCUIT = 2  # at least
 _TWIN_VARIANCE = 1.6  # the factor by which a twin raises the variance of one shot, beyond 1/F²
 _TWIN_SHOTS, _TWIN_SHARE = 2000, 0.02
+_TRIFLE, _ADDED_ROUND = 0.02, 0.05  # of the final energy's shots
 
 
 class Account:
@@ -52,7 +53,7 @@ class Account:
         self._twin = mitigates * unit * (1 + int(twin // unit))
         share = _SHARE if tolerance is None else _SHARE_WITH_TOLERANCE
         survey.left = max_shots - self._twin - final - int(share * spare)
-        self._factor = 1.0
+        self._factor, self._has_added = 1.0, False
 
     def slope_factor(self) -> float:
         """Measure by how much noise shrinks a gain of energy, which moves no minimum."""
@@ -60,12 +61,27 @@ class Account:
             self._factor = slope_factor(self.survey.backend, self._energies[0], self._twin)
         return self._factor
 
+    @property
+    def _shot_variance(self) -> float:
+        return self.survey.shot_variance * (_TWIN_VARIANCE * self._factor**2 if self._twin else 1)
+
+    def adds_round(self, tolerance: float) -> bool:
+        """Enlarge the next round, once, if all so far took a trifle beside the final energy.
+
+        What training leaves to gain would else be a bias as large as that energy's error bar.
+        """
+        spent = self.survey.backend.spent.shots
+        final = min(self._shot_variance / tolerance**2, self.max_shots - spent)
+        if self._has_added or spent >= _TRIFLE * final:
+            return False
+        self.survey.next_at_least, self._has_added = _ADDED_ROUND * final, True
+        return True
+
     def final_energy(self, end: Linearised) -> Estimate:
         """Measure with fresh shots: to the tolerance, or with all that are left."""
         survey, backend = self.survey, self.survey.backend
         left, unit = self.max_shots - backend.spent.shots, survey.unit
-        combination = end.value().with_energies(survey.planned)
-        variance = survey.shot_variance * (_TWIN_VARIANCE * self._factor**2 if self._twin else 1)
+        combination, variance = end.value().with_energies(survey.planned), self._shot_variance
         shots = left // len(self._energies) // unit * unit
         if self._energies[0].planner.fixed is not None:  # the user's plan keeps its proportions
             circuits = len(self._energies[0].planner.fixed.shots)

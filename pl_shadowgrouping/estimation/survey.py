@@ -95,6 +95,7 @@ class Survey:
         self._scale = 1.0  # of the variances, over their guesses
         self.leakage: float | None = None  # as the first round shows it
         self.shot_variance = 0.0  # of one shot of the energy, in the last round
+        self.next_at_least = 0.0  # shots, for one round
 
     def slopes(self, questions: Sequence[Question], shots: float) -> list[Slopes]:
         """Measure the energy and the curvatures for the first question only."""
@@ -202,6 +203,7 @@ class Survey:
         floors = np.array([len(part.experiment.estimator.shots) for part in parts], float)
         if floors.sum() * self.unit > self.left:
             raise OutOfShotsError(int(floors.sum()) * self.unit)
+        shots, self.next_at_least = max(shots, self.next_at_least), 0.0
         units = int(np.clip(shots // self.unit, floors.sum(), self.left // self.unit))
         # Equal scores get equal shots, so that they share a job.
         counts = np.floor(scale_to(units, scores, floors) + 1e-9).astype(np.int64) * self.unit

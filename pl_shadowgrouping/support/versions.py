@@ -79,7 +79,7 @@ def _rebind_change_of_basis(gate: Operator, values: Sequence[Any]) -> Operator:
     return type(gate)(*reversed(parts))
 
 
-# Given new values, which PennyLane does whenever it unwraps them, this gate would swap its two ends.
+# Given new values, as whenever PennyLane unwraps them, this gate would swap its two ends.
 # Its operands are stored last first.
 bind_new_parameters.register(qml.ops.op_math.ChangeOpBasis, _rebind_change_of_basis)
 

@@ -59,6 +59,30 @@ def test_the_result_and_its_cost():
         assert abs(r.energy - exact(r.params)) < 4.5 * r.std_error
 
 
+def test_training_that_is_cheap_beside_the_final_energy_gets_one_more_round():
+    """Stopping at the tolerance would leave about half of it, on average."""
+    problem, gaps = hydrogen_chain(2, 1.4), []
+    ground = np.linalg.eigvalsh(qml.matrix(problem.hamiltonian))[0]
+    for seed in range(5):
+        result = sg.minimize(problem.qnode(seed=seed), np.zeros(3), tolerance=3e-4)
+        assert result.converged
+        assert 0.03 < 1 - result.energy.shots / result.shots < 0.1
+        gaps.append(problem.energy(result.params) - ground)
+    assert np.mean(gaps) < 3e-4 / 10
+
+
+def test_a_start_that_has_a_twin_only_at_exact_angles_is_refused_before_any_shot():
+    def circuit(angle):
+        qml.Hadamard(0)
+        qml.RY(angle, 0)
+        return qml.expval(X(0) + Z(0))
+
+    device = Paid(1)
+    with pytest.raises(ValueError, match="mitigation"):
+        sg.minimize(node(circuit, device), np.pi / 2, tolerance=TOLERANCE, mitigation="auto")
+    assert not device.log
+
+
 def test_a_molecule_is_confirmed_in_few_rounds_without_its_frozen_gates():
     problem = hydrogen_chain(2, 1.4)
     device = Paid(4)
