@@ -141,7 +141,7 @@ _HEADER = [
 def _molecules(bench, start):
     rows = []
     for name in bench.size(MOLECULES, ["H4, 1.7 bohr"]):
-        seeds = FEW_SEEDS if (name, start) == ("H2O", "random") else SEEDS
+        seeds = SEEDS if name in LARGE else 3 * SEEDS
         rows.append(_summary(name, _runs(bench, ours, (name, start, None), seeds)))
         if bench.quick:
             rows[-1] += [None] * 3
@@ -170,9 +170,10 @@ def _equal_budgets(bench):
         errors = {rival: found[*case, rival, 0.5][0] for rival in RIVALS}
         winner = min(errors.keys() - {"ShotAdaptiveOptimizer"}, key=errors.get)
         real, circuits = np.median(_runs(bench, rerun, (*case, winner, 0.5), SEEDS // 2), axis=0)
-        rows.append([*row, f"{real:.3g} ({winner})", int(circuits), *errors.values()])
+        same = np.median([run["error"] for run in _runs(bench, ours, case, SEEDS // 2)])
+        rows.append([*row, f"{real:.3g} ({winner})", int(circuits), same, *errors.values()])
     header = ["problem", "budget", "minimize", "its circuits", "at half the budget", "its circuits"]
-    header += ["best rival, rerun", "its circuits", *RIVALS]
+    header += ["best rival, rerun", "its circuits", "minimize from those starts", *RIVALS]
     return table("The median energy above the ansatz's minimum, at equal shots", header, rows)
 
 
