@@ -46,19 +46,21 @@ def draw(energy, exact, title, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 2.7), layout="constrained")
-    whole, close = figure.subplots(1, 2, width_ratios=(3, 2))
+    whole, close = figure.subplots(1, 2, width_ratios=(3, 2), sharey=True)
     before, after = 1e3 * (energy.unmitigated - exact), 1e3 * (energy.value - exact)
     noise, limit = 1e3 * energy.std_error, 1e3 * CHEMICAL_ACCURACY
     names = ['mitigation="auto"', "readout\ncorrected only"]
-    bars = whole.barh(names, [after, before], height=0.55, color=["#0072B2", "#999999"])
-    whole.bar_label(bars, [f"{after:.1f} ± {noise:.1f}", f"{before:.0f}"], padding=4)
-    whole.set(xlabel="energy above the exact ground state, mHa", xlim=(0, 1.12 * before))
+    sizes = [abs(after), abs(before)]
+    bars = whole.barh(names, sizes, height=0.55, color=["#0072B2", "#999999"])
+    whole.bar_label(bars, [f"{sizes[0]:.1f} ± {noise:.1f}", f"{sizes[1]:.0f}"], padding=4)
+    whole.set(xlabel="distance from the exact ground energy, mHa", xlim=(0, 1.12 * max(sizes)))
     close.axvspan(-limit, limit, color="#009E73", alpha=0.15, linewidth=0)
     close.axvline(0, color="black", linewidth=0.8)
     close.errorbar(after, 0, xerr=noise, fmt="o", color="#0072B2", capsize=4)
-    close.text(-0.96 * limit, 0.75, "chemical\naccuracy", color="#00704F", va="center")
+    close.text(-0.96 * limit, 1, "chemical\naccuracy", color="#00704F", va="center")
     reach = 1.3 * max(limit, abs(after) + noise)
-    close.set(xlabel="close up, ± standard error", xlim=(-reach, reach), ylim=(-1, 1), yticks=[])
+    close.set(xlabel="close up, signed, ± standard error", xlim=(-reach, reach))
+    close.tick_params(left=False)
     whole.spines[["top", "right"]].set_visible(False)
     close.spines[["top", "right", "left"]].set_visible(False)
     figure.suptitle(title)
@@ -70,7 +72,8 @@ def main(arguments=None):
     parser.add_argument(
         "--shots", type=int, default=50_000, help="of the calibration and the quote"
     )
-    parser.add_argument("--tolerance", type=float, default=6e-4, help="in hartree")
+    # Two standard errors then span chemical accuracy.
+    parser.add_argument("--tolerance", type=float, default=CHEMICAL_ACCURACY / 2, help="in hartree")
     parser.add_argument("--backend", default="FakeMarrakesh", help="from qiskit_ibm_runtime")
     parser.add_argument("--plot", type=Path, help="save a picture of the result in this file")
     given = parser.parse_args(arguments)
