@@ -15,13 +15,13 @@ from pennylane.operation import Operator
 from ..circuits import gates
 from ..circuits.energy import Energy
 from ..circuits.opening import opened
+from ..paulis.operators import pauli_basis
 from ..paulis.table import X, Y, Z
 from ..support.bits import Array
 
 Word = tuple[int, int, complex]  # x, z and c of c · X^x Z^z
 Words = dict[int, list[tuple[int, complex]]]  # the (z, c) of each x
 
-_MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 _MAX_WIRES = 3
 
 
@@ -101,8 +101,7 @@ def _prepared_bits(gate: Operator) -> Array | None:
 def _conjugated(data: bytes, width: int) -> list[tuple[tuple[int, ...], int]] | None:
     """Return U†PU for X and Z on each wire, if each is a signed Pauli word."""
     matrix = np.frombuffer(data, complex).reshape(2**width, -1)
-    words = list(itertools.product(range(4), repeat=width))
-    paulis = np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
+    words, paulis = pauli_basis(width)
     images = []
     for wire, letter in itertools.product(range(width), (X, Z)):
         image = matrix.conj().T @ paulis[letter * 4 ** (width - 1 - wire)] @ matrix

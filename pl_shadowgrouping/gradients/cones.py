@@ -17,6 +17,7 @@ from pennylane.operation import Operator
 
 from ..circuits import gates
 from ..circuits.opening import opened
+from ..paulis.operators import pauli_basis
 from ..paulis.table import Z
 from ..support.bits import Array
 
@@ -24,7 +25,6 @@ Word = tuple[int, ...]  # a letter code for each of a gate's wires
 
 _TABLED_WIRES = 2
 _MAX_MATRIX_WIRES = 3
-_MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 
 
 class Action(NamedTuple):
@@ -65,8 +65,7 @@ def _action(gate: gates.Description, width: int) -> Action:
         # A diagonal gate is made of Z words. Beyond two wires, only each wire's letters matter.
         diagonal = (*map(tuple, (Z * np.eye(width, dtype=int)).tolist()), (Z,) * width)
         return Action(generator=diagonal if gate.moves == () else None)
-    matrix, words = gate.matrix, list(itertools.product(range(4), repeat=width))
-    paulis = np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
+    matrix, (words, paulis) = gate.matrix, pauli_basis(width)
     present = np.abs(np.einsum("aij,bji->ab", matrix.conj().T @ paulis @ matrix, paulis)) > 1e-12
     rows = zip(words, present, strict=True)
     return Action(images=tuple((w, tuple(itertools.compress(words, row))) for w, row in rows))

@@ -1,7 +1,9 @@
 """PennyLane operators as sums of Pauli words."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable
+from functools import reduce
 from numbers import Number, Real
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.pauli import PauliSentence, PauliWord
 
+from ..support.bits import Array
 from ..support.versions import check_on_qubits
 from .table import LETTERS
 
@@ -24,8 +27,9 @@ _DIRECTLY = (
     "is no plan= or calibration=. Otherwise, write it as a short sum of Pauli words."
 )
 
+_MATRICES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
 # Row P holds the entries of Pᵀ/2, so that its product with a flattened matrix is tr(P·matrix)/2.
-_PAULI_TRACES = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [1, 0, 0, -1], [0, 1j, -1j, 0]]) / 2
+_PAULI_TRACES = _MATRICES.transpose(0, 2, 1).reshape(4, 4) / 2
 
 
 class TooManyWordsError(ValueError):
@@ -172,6 +176,12 @@ def _matrix_parts(operator: Any, limit: int) -> list[Part]:
         {word: coeffs[k] for word, k in zip(words, kept.tolist(), strict=True)}
     )
     return _word_by_word(sentence) if traced else [(None, sentence)]
+
+
+def pauli_basis(qubits: int) -> tuple[list[tuple[int, ...]], Array]:
+    """Return the letter codes of all 4^n words, and their matrices."""
+    words = list(itertools.product(range(4), repeat=qubits))
+    return words, np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
 
 
 def _pauli_coefficients(matrix: Any, qubits: int) -> Any:
