@@ -332,7 +332,8 @@ def _exact_tables(results):
             (own["raw"], own[name])
             for own, name in ((default, "bias"), (symmetric, "bias"), (default, "in CNOTs"))
         ]
-        cells = [f"{1e3 * bias:.2f} ({abs(raw / bias):,.0f})" for raw, bias in pairs]
+        gains = [(bias, abs(raw / bias)) for raw, bias in pairs]
+        cells = [f"{1e3 * bias:.2f} ({gain:,.{1 if gain < 10 else 0}f})" for bias, gain in gains]
         biases.append([*case, default["F"], 1e3 * default["raw"], *cells])
         costs.append([*case, *(own[k] for own in found.values() for k in ("cost", "circuits"))])
         costs[-1] += symmetric.get("rounds", [None, None])
