@@ -20,7 +20,7 @@ MOLECULES = {  # symbols, coordinates in bohr, charge
     "H3+": (["H", "H", "H"], [[0, 0, 0], [0, 0, 1.86], [0, 2.0, 0.4]], 1),
     "LiH": (["Li", "H"], [[0, 0, 0], [0, 0, 3.0]], 0),
 }
-SHOTS = {"H2": 30, "H3+": 1000, "LiH": 600}
+SHOTS = {"H2": 300, "H3+": 1000, "LiH": 600}
 STEPS, MAX_PARAMETERS = 40, 18
 
 
