@@ -169,11 +169,10 @@ def _equal_budgets(bench):
         found = bench.map(best_of_grid, [(*case, rival, 0.5) for rival in RIVALS])
         errors = {rival: found[*case, rival, 0.5][0] for rival in RIVALS}
         winner = min(errors.keys() - {"ShotAdaptiveOptimizer"}, key=errors.get)
-        real, circuits = np.median(_runs(bench, rerun, (*case, winner, 0.5), SEEDS // 2), axis=0)
-        same = np.median([run["error"] for run in _runs(bench, ours, case, SEEDS // 2)])
-        rows.append([*row, f"{real:.3g} ({winner})", int(circuits), same, *errors.values()])
+        real, circuits = np.median(_runs(bench, rerun, (*case, winner, 0.5)), axis=0)
+        rows.append([*row, f"{real:.3g} ({winner})", int(circuits), *errors.values()])
     header = ["problem", "budget", "minimize", "its circuits", "at half the budget", "its circuits"]
-    header += ["best rival, rerun", "its circuits", "minimize from those starts", *RIVALS]
+    header += ["best rival, rerun", "its circuits", *RIVALS]
     return table("The median energy above the ansatz's minimum, at equal shots", header, rows)
 
 
