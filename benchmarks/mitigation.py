@@ -138,7 +138,7 @@ def _errors(ansatz, result):
     return [*errors, result.std_error, result.fidelity, result.shots]
 
 
-def on_default_mixed(bench, name, noise):
+def on_default_mixed(bench, name, noise, seed):
     """Return the errors of a long run on PennyLane's own simulator of noise."""
     ansatz, (p, damping) = excited(name), MODELS[noise]
 
@@ -152,15 +152,16 @@ def on_default_mixed(bench, name, noise):
                 gates += [qml.AmplitudeDamping(damping, wire) for wire in gate.wires if damping]
         return [tape.copy(operations=gates)], lambda results: results[0]
 
-    device = noisy(qml.device("default.mixed", wires=ansatz.qubits, seed=1))
+    device = noisy(qml.device("default.mixed", wires=ansatz.qubits, seed=seed))
     node = ansatz.qnode(bench.size(2_000_000, 20_000), device)
     return _errors(ansatz, sg.estimate(node, mitigation="auto", symmetry="auto")(ansatz.params))
 
 
-def through_the_plugin(bench, name, backend_name):
+def through_the_plugin(bench, name, backend_name, seed):
     """Return the errors of a long run on qiskit.remote: unmitigated, mitigated, and its noise."""
     demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "hardware.py"))
     ansatz, backend = excited(name), demo["simulated"](fake_backend(backend_name))
+    backend.set_options(seed_simulator=seed)
     shots = bench.size(4_000_000, 20_000)
     device = qml.device("qiskit.remote", wires=ansatz.qubits, backend=backend)
     node = ansatz.qnode(shots, device)
@@ -348,18 +349,24 @@ def _exact_tables(results):
     yield table("RMSE in mHa", ["problem", "noise", "plan", *header], rivals)
 
 
+def _mean_of_runs(bench, measure, case):
+    seeds = range(1, 1 + bench.size(8, 2))
+    runs = np.array(list(bench.map(measure, [(*case, seed) for seed in seeds]).values()))
+    raw, error, noise, fidelity, shots = runs.mean(axis=0)
+    mean = f"{1e3 * error:.2f} ± {1e3 * noise / np.sqrt(len(runs)):.2f}"
+    spread = runs[:, 1].std(ddof=1)
+    return [*case, round(shots), fidelity, 1e3 * raw, mean, 1e3 * noise, 1e3 * spread]
+
+
 def report(bench):
     has_plugin = importlib.util.find_spec("pennylane_qiskit") is not None
     on_ibm = bench.size(ON_IBM, ON_IBM[:1]) * has_plugin
     cases = [*on_ibm, *itertools.product(bench.size(["H4", "H4, stretched"], ["H2"]), MODELS)]
     yield from _exact_tables(bench.map(exact_noise, cases))
-    runs = bench.map(through_the_plugin, on_ibm)
-    runs |= bench.map(on_default_mixed, [(bench.size("H4", "H2"), "0.3% with damping")])
-    rows = [
-        [*case, shots, fidelity, 1e3 * raw, f"{1e3 * error:.2f} ± {1e3 * noise:.2f}"]
-        for case, (raw, error, noise, fidelity, shots) in runs.items()
-    ]
-    header = ["problem", "noise", "shots", "F", "unmitigated", "mitigated"]
+    rows = [_mean_of_runs(bench, through_the_plugin, case) for case in on_ibm]
+    damped = (bench.size("H4", "H2"), "0.3% with damping")
+    rows.append(_mean_of_runs(bench, on_default_mixed, damped))
+    header = ["problem", "noise", "shots", "F", "unmitigated", "mitigated", "std_error", "spread"]
     yield table("Errors in mHa on qiskit.remote with calibration=, and default.mixed", header, rows)
     yield from _sweep_tables(bench)
     yield _minimum_table(bench)
