@@ -2,19 +2,23 @@
 
 from .backends.backend import Cost
 from .calibration import calibrate
-from .estimators import dry_run, estimate, estimate_gradient
+from .estimators import Estimator, dry_run, estimate, estimate_gradient
+from .make_plan import make_plan
 from .minimize import minimize
 from .minimum import Minimum, Round
-from .plan import Plan, make_plan
+from .plan import Plan
 from .readout.rates import Calibration
 from .statistics.estimate import Estimate
 from .support.checks import ShadowGroupingWarning
 from .transform import shadow_grouping
 
+__version__ = "1.3.0"
+
 __all__ = [
     "Calibration",
     "Cost",
     "Estimate",
+    "Estimator",
     "Minimum",
     "Plan",
     "Round",

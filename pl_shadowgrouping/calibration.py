@@ -13,10 +13,9 @@ from pennylane.devices import Device
 from .backends import transformed
 from .backends.backend import Backend
 from .backends.providers import provider_of
-from .backends.router import Router
+from .backends.router import RoutingProvider
 from .backends.validity import conditions_of
 from .circuits.energy import Experiment
-from .estimation.request import Request
 from .paulis.operators import sorted_wires
 from .readout.circuits import Circuit
 from .readout.rates import LEAST_CONTRAST, Calibration
@@ -24,6 +23,7 @@ from .support.bits import Array, unpack
 from .support.checks import check_count
 from .support.versions import check_on_qubits
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
+from .workflow.request import Request
 from .workflow.tracing import value_of
 
 
@@ -74,7 +74,7 @@ def calibrate(
     if not (chosen or places) or unknown:
         raise ValueError(f"wires={wires!r:.60} are not wires of the device. Pass those to measure.")
     provider = provider_of(device)
-    if routes := isinstance(provider, Router) and provider.routes:
+    if routes := isinstance(provider, RoutingProvider) and provider.routes:
         places = _placed(provider, chosen, places)
     chosen = sorted_wires([*chosen, *places])
     # Neighbours hold opposite bits, and neither circuit is empty.
@@ -82,8 +82,10 @@ def calibrate(
     node, experiments = _experiments(device, chosen, patterns, shots, request)
     read = transformed.read_wires(experiments[0].energy)
     qubits: Any = tuple(map(places.get, chosen)) if routes else provider.qubits(read)
-    backend = Backend(device, sampling_config(node), replace(node.device.route, qubits=qubits))
-    if routes and isinstance(backend.provider, Router):
+    backend = Backend(
+        device, sampling_config(node), replace(node.device.request.execution, qubits=qubits)
+    )
+    if routes and isinstance(backend.provider, RoutingProvider):
         backend.provider.pin(chosen)
     errors, trials = np.zeros((2, len(chosen), 2), int)
     for bits, run in zip(patterns, backend.runs(experiments), strict=True):
@@ -104,7 +106,7 @@ def _read_by(
     experiments = [e for e in experiments if e.estimator.settings]
     wires = list(dict.fromkeys(wire for e in experiments for wire in e.wires))
     provider = provider_of(real_device(node))
-    if not isinstance(provider, Router) or not provider.routes:
+    if not isinstance(provider, RoutingProvider) or not provider.routes:
         return dict.fromkeys(wires, -1)
     circuits = [
         Circuit(state.operations, e.wires, setting, 1)
@@ -118,7 +120,7 @@ def _read_by(
 
 
 def _placed(
-    provider: Router, wires: Sequence[Hashable], known: Mapping[Hashable, int]
+    provider: RoutingProvider, wires: Sequence[Hashable], known: Mapping[Hashable, int]
 ) -> dict[Hashable, int]:
     """Give every wire a qubit. Where no circuit is known, add those that routing may reach."""
     if not known:

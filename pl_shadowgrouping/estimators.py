@@ -1,27 +1,27 @@
 """`estimate`, `estimate_gradient` and `dry_run`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
 
-from .backends.backend import Backend, Cost
+from .backends.backend import Cost
 from .estimation.combination import Combination
-from .estimation.goals import Goal
-from .estimation.request import Request
-from .estimation.rounds import experiments_of, measure_in_rounds, measure_once
+from .estimation.goals import ErrorGoal
+from .estimation.rounds import MeasuringSetup, experiments_of, measure_in_rounds, measure_once
+from .options import MeasuringOptions, with_options
 from .statistics.estimate import Estimate
 from .support.checks import check_count, warn
 from .support.versions import explaining_new_jax
-from .workflow.qnode import for_call, merged_request, real_device, sampling_config
+from .workflow.call import check_qnode, check_returns_energies, set_up_call
+from .workflow.qnode import for_call, merged_request
+from .workflow.request import Request
 from .workflow.tracing import as_vector, flatten, gradient_of, value_of
 
 DEFAULT_MAX_SHOTS = 10**8
 _ROUNDS_OPTIONS = ("precision", "std_error", "max_shots")
-_OPEN_BUDGET = 10**9  # stands in for the shots of a QNode until the rounds choose them
 
 
 class Estimator:
@@ -38,7 +38,7 @@ class Estimator:
         options = dict(options)
         precision, std_error, max_shots = map(options.pop, _ROUNDS_OPTIONS)
         request = merged_request(qnode, options, _ROUNDS_OPTIONS)
-        self._goal = goal = Goal.parse(precision, std_error)
+        self._goal = goal = ErrorGoal.parse(precision, std_error)
         if goal is None and max_shots is not None:
             raise ValueError(
                 f"max_shots={max_shots!r} limits the rounds of precision= or std_error=, and "
@@ -52,31 +52,25 @@ class Estimator:
         self._max_shots = check_count(
             "max_shots", DEFAULT_MAX_SHOTS if max_shots is None else max_shots
         )
-        self._request, self._combine = replace(request, open_budget=goal is not None), combine
-        # The estimators take their own gradients, whatever the QNode's method.
-        self._qnode = qnode.update_shots(qnode.shots)
-        self._qnode.diff_method = "parameter-shift"
-        if goal is not None:
-            least = request.options.shot_unit * request.options.least_units
-            self._qnode = self._qnode.update_shots(_OPEN_BUDGET // least * least)
+        self._request, self._combine = request, combine
+        self._qnode = qnode.update_shots(qnode.shots)  # a copy, which later changes do not reach
         self.partial_estimate: Estimate | None = None
 
-    def _prepare(self, request: Request, args: Any, kwargs: Any) -> tuple[Backend, Combination]:
-        node = for_call(self._qnode, request)
-        combination = self._combine(node, args, kwargs, request.separate)
-        # One backend for all rounds, since a JAX key would repeat its shots in each.
-        return Backend(real_device(node), sampling_config(node), node.device.route), combination
+    def _prepare(
+        self, request: Request, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> tuple[MeasuringSetup, Combination]:
+        call = set_up_call(self._qnode, request, open_budget=self._goal is not None)
+        return call.setup, self._combine(call.qnode, args, kwargs, call.separate)
 
     @explaining_new_jax()
     def __call__(self, *args: Any, **kwargs: Any) -> Estimate:
-        backend, combination = self._prepare(self._request, args, kwargs)
-        options = self._request.on(real_device(self._qnode)).options
+        setup, combination = self._prepare(self._request, args, kwargs)
         if self._goal is None:
-            return measure_once(backend, combination, options)
+            return measure_once(setup, combination)
         self.partial_estimate = None
-        rounds = measure_in_rounds(backend, combination, options, self._goal, self._max_shots)
+        rounds = measure_in_rounds(setup, combination, self._goal, self._max_shots)
         try:
-            with backend.serving():
+            with setup.backend.serving():
                 for latest in rounds:
                     self.partial_estimate = latest
         except BaseException as error:
@@ -87,11 +81,11 @@ class Estimator:
                     "partial_estimate of this exception and of the estimator."
                 )
             raise
-        _warn_if_short(latest, self._goal, self._max_shots, options.calibration is not None)
+        _warn_if_short(latest, self._goal, self._max_shots, setup.options.calibration is not None)
         return latest
 
 
-def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: bool) -> None:
+def _warn_if_short(result: Estimate, goal: ErrorGoal, max_shots: int, calibrated: bool) -> None:
     bound, error = (np.max(flatten(field)[0]) for field in (result.error_bound, result.std_error))
     if bound > goal.precision:
         reached = f"an error bound of {bound:.3g}, short of precision={goal.precision:g}"
@@ -106,30 +100,14 @@ def _warn_if_short(result: Estimate, goal: Goal, max_shots: int, calibrated: boo
     )
 
 
-def check_returns_energies(qnode: Any) -> None:
-    _check_qnode(qnode)
-    if qnode.compile_pipeline.has_final_transform:
-        raise ValueError(
-            f"qnode ends in {qnode.compile_pipeline[-1]}, so it returns no energy. Pass the "
-            "QNode without it, to estimate, estimate_gradient or minimize."
-        )
-
-
-def _check_qnode(qnode: Any) -> None:
-    if not isinstance(qnode, qml.QNode):
-        which = (
-            "from below @qml.qjit" if type(qnode).__name__ == "QJIT" else "that returns qml.expval"
-        )
-        raise TypeError(f"qnode={qnode!r:.60} is not a QNode. Pass one {which}.")
-
-
+@with_options(MeasuringOptions)
 def estimate(
     qnode: qml.QNode,
     *,
     std_error: float | None = None,
     precision: float | None = None,
     max_shots: int | None = None,
-    **options: Any,
+    **options: Unpack[MeasuringOptions],
 ) -> Estimator:
     """Return a function that measures the QNode's expectation values, with error bars.
 
@@ -139,7 +117,6 @@ def estimate(
             this. If a round fails, the exception's ``partial_estimate`` holds the earlier ones.
         precision: The same for the proven ``error_bound``. With both, both are met.
         max_shots: The most shots that all rounds may take together; 10**8 by default.
-        **options: As for `shadow_grouping`, `confidence` among them.
 
     >>> @qml.qnode(qml.device("default.qubit", seed=1))
     ... def energy(angle):
@@ -149,10 +126,11 @@ def estimate(
     >>> abs(result.value - float(energy(0.8))) <= result.error_bound <= 0.01
     True
     """
-    options |= {"precision": precision, "std_error": std_error, "max_shots": max_shots}
-    return Estimator(qnode, value_of, options)
+    limits = {"precision": precision, "std_error": std_error, "max_shots": max_shots}
+    return Estimator(qnode, value_of, {**options, **limits})
 
 
+@with_options(MeasuringOptions)
 def estimate_gradient(
     qnode: qml.QNode,
     *,
@@ -160,7 +138,7 @@ def estimate_gradient(
     std_error: float | None = None,
     precision: float | None = None,
     max_shots: int | None = None,
-    **options: Any,
+    **options: Unpack[MeasuringOptions],
 ) -> Estimator:
     """Return a function that measures an energy's gradient by the shift rule, with error bars.
 
@@ -174,7 +152,6 @@ def estimate_gradient(
         std_error: As for `estimate`, for every component. One that is done gets no more shots.
         precision: Likewise.
         max_shots: As for `estimate`.
-        **options: As for `shadow_grouping`.
 
     >>> @qml.set_shots(10_000)
     ... @qml.qnode(qml.device("default.qubit", seed=1))
@@ -186,16 +163,17 @@ def estimate_gradient(
     >>> result.value.round(1), result.shots
     (array([ 1. , -0.5]), 20000)
     """
-    options |= {"precision": precision, "std_error": std_error, "max_shots": max_shots}
-    return Estimator(qnode, partial(gradient_of, argnums=argnums), options)
+    limits = {"precision": precision, "std_error": std_error, "max_shots": max_shots}
+    return Estimator(qnode, partial(gradient_of, argnums=argnums), {**options, **limits})
 
 
+@with_options(MeasuringOptions)
 def dry_run(
     qnode: qml.QNode | Estimator,
     gradient: bool = False,
     *,
     argnums: int | Sequence[int] | None = None,
-    **options: Any,
+    **options: Unpack[MeasuringOptions],
 ) -> Callable[..., Cost]:
     """Return a function that tells what a call would send to the device, and sends nothing.
 
@@ -206,7 +184,6 @@ def dry_run(
             `estimate` or `estimate_gradient` without `precision` and `std_error`.
         gradient: Whether to count a call of ``qml.grad`` or its like, which runs the energy too.
         argnums: The arguments to differentiate, as for `estimate_gradient`.
-        **options: As for `shadow_grouping`.
 
     >>> @qml.set_shots(1000)
     ... @qml.qnode(qml.device("default.qubit"))
@@ -227,20 +204,18 @@ def dry_run(
                 "estimator."
             )
         return partial(_estimator_cost, qnode)
-    _check_qnode(qnode)
+    check_qnode(qnode)
     request = merged_request(qnode, options, ("gradient", "argnums"))
     return partial(_qnode_cost, qnode, request, (bool(gradient), argnums))
-
-
-def _billed(request: Request, bill: Cost) -> Request:
-    return replace(request, route=replace(request.route, bill=bill))
 
 
 @explaining_new_jax()
 def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
     bill = Cost()
-    backend, combination = estimator._prepare(_billed(estimator._request, bill), args, kwargs)
-    backend.runs(experiments_of(backend, combination))
+    setup, combination = estimator._prepare(
+        estimator._request.executed_with(bill=bill), args, kwargs
+    )
+    setup.backend.runs(experiments_of(setup, combination))
     return bill
 
 
@@ -252,7 +227,7 @@ def _qnode_cost(
     if not qnode.shots:
         raise ValueError("The QNode has no shots to count. Give it a budget with qml.set_shots.")
     bill, (gradient, argnums) = Cost(), how
-    node = for_call(qnode, _billed(request, bill))
+    node = for_call(qnode, request.executed_with(bill=bill))
     with np.errstate(all="ignore"):
         if gradient:
             point, _, arguments = as_vector(args, argnums)

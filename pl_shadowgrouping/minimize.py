@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pennylane as qml
 
 from .backends.backend import Backend
-from .estimation.account import Account
-from .estimation.survey import OutOfShotsError, Survey
-from .estimators import DEFAULT_MAX_SHOTS, check_returns_energies
+from .estimators import DEFAULT_MAX_SHOTS
 from .minimum import Minimum, Round
+from .options import MeasuringOptions, with_options
 from .support.bits import Array
 from .support.checks import check_count, check_precision, warn
 from .support.runtime import progress_bar
 from .support.versions import explaining_new_jax
+from .training.budget import ShotBudget
+from .training.sampler import OutOfShotsError, SlopeSampler
 from .training.search import Search
+from .workflow.call import check_returns_energies, set_up_call
 from .workflow.objective import Objective
-from .workflow.qnode import for_call, merged_request, real_device, sampling_config
+from .workflow.qnode import merged_request
 
 DEFAULT_TOLERANCE = 1.6e-3
 _OWN_OPTIONS = ("tolerance", "max_shots", "args", "kwargs", "callback")
@@ -28,6 +29,7 @@ _NUDGE = 1e-3  # radians
 _FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
 
 
+@with_options(MeasuringOptions, symmetry="auto")
 @explaining_new_jax()
 def minimize(
     qnode: qml.QNode,
@@ -38,7 +40,7 @@ def minimize(
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     callback: Callable[[Round], Any] | None = None,
-    **options: Any,
+    **options: Unpack[MeasuringOptions],
 ) -> Minimum:
     """Find the lowest energy near `params`, choosing every step and its shots, and measure it.
 
@@ -55,7 +57,6 @@ def minimize(
         args: The QNode's further arguments, which are not trained.
         kwargs: Its keyword arguments.
         callback: Is given each `Round`, and may raise StopIteration to end the training there.
-        **options: As for `shadow_grouping`. `symmetry` defaults to "auto".
 
     >>> @qml.qnode(qml.device("default.qubit", seed=1))
     ... def energy(angle):
@@ -73,28 +74,26 @@ def minimize(
             DEFAULT_TOLERANCE if tolerance is None else tolerance, "tolerance"
         )
     max_shots = check_count("max_shots", DEFAULT_MAX_SHOTS if max_shots is None else max_shots)
-    planning = request.on(real_device(qnode)).options
-    unit = planning.shot_unit * planning.least_units
-    node = qnode.update_shots(10**9 // unit * unit)  # the rounds choose the real shots
-    node.diff_method = "parameter-shift"
-    node = for_call(node, replace(request, open_budget=True))
-    backend = Backend(real_device(node), sampling_config(node), node.device.route)
-    objective = Objective(node, params, args, kwargs or {}, request.separate)
-    outline = objective.outline()
-    search = Search(outline)
+    call = set_up_call(qnode, request, open_budget=True)
+    backend, planning = call.setup.backend, call.setup.options
+    objective = Objective(call.qnode, params, args, kwargs or {}, call.separate)
+    facts = objective.facts()
+    search = Search(facts)
     objective.frozen = search.frozen
-    survey = Survey(backend, planning, objective.at, outline.rates)
+    sampler = SlopeSampler(backend, planning, objective.at, facts.rates)
     # A twin that needs a trained angle to be exactly π/2 would be refused only at the end.
-    moves = backend.route.mitigates & ~search.frozen & (outline.rates > 0)
-    near = search.first + moves * _NUDGE / np.where(moves, outline.rates, 1)
+    moves = (not request.method.is_plain) & ~search.frozen & (facts.rates > 0)
+    near = search.first + moves * _NUDGE / np.where(moves, facts.rates, 1)
     # Only a traced coefficient keeps its term where it is 0.
     start = objective.at(near, objective.trains_coeffs)
-    account = Account(survey, start, search.least_shots(survey), max_shots, tolerance)
-    run = _Run(backend, objective, search.first, outline.rates)
+    budget = ShotBudget(
+        call.setup, sampler, start, search.least_shots(sampler), max_shots, tolerance
+    )
+    run = _TrainingRun(backend, objective, search.first, facts.rates)
     try:
         with backend.serving():
-            converged, message = run.train(search, account, callback)
-            energy = account.final_energy(objective.at(run.best, False))
+            converged, message = run.train(search, budget, callback)
+            energy = budget.final_energy(objective.at(run.best, False))
     except BaseException as error:
         if run.history:
             vars(error)["partial_params"] = objective.params(run.best)
@@ -128,7 +127,7 @@ def _check_call(args: Any, kwargs: Any, callback: Any) -> None:
         )
 
 
-class _Run:
+class _TrainingRun:
     """The rounds so far, and their best point."""
 
     def __init__(self, backend: Backend, objective: Objective, first: Array, rates: Array) -> None:
@@ -136,15 +135,15 @@ class _Run:
         self.best, self.history = first, list[Round]()
 
     def train(
-        self, search: Search, account: Account, callback: Callable[[Round], Any] | None
+        self, search: Search, budget: ShotBudget, callback: Callable[[Round], Any] | None
     ) -> tuple[bool, str]:
         """Return whether the tolerance was met, and why the training ended."""
-        tolerance, max_shots = account.tolerance, account.max_shots
+        tolerance, max_shots = budget.tolerance, budget.max_shots
         total, before = None if tolerance else max_shots, copy(self._backend.spent)
-        factor = account.slope_factor()
+        factor = budget.slope_factor()
         with progress_bar("Minimizing", total=total, unit="shot", unit_scale=True) as bar:
             try:
-                for step in search.steps(account.survey, tolerance and tolerance / factor):
+                for step in search.steps(budget.sampler, tolerance and tolerance / factor):
                     now, self.best = copy(self._backend.spent), step.best
                     latest = Round(
                         self._objective.params(step.measured),
@@ -161,7 +160,7 @@ class _Run:
                     bar.update(latest.shots)
                     stopped = _asks_to_stop(callback, latest)
                     if tolerance is not None and latest.remaining <= tolerance:
-                        if stopped or not account.adds_round(tolerance):
+                        if stopped or not budget.adds_round(tolerance):
                             break
                     elif stopped:
                         return False, "The callback stopped the training."
@@ -170,7 +169,7 @@ class _Run:
         if tolerance is None:
             return False, f"max_shots={max_shots:_} are spent. No tolerance was asked for."
         if self.history and self.history[-1].remaining <= tolerance:
-            return self._verdict(self.history[-1].remaining, tolerance, account.bias)
+            return self._verdict(self.history[-1].remaining, tolerance, budget.bias)
         message = (
             f"max_shots={max_shots:_} ended the training before tolerance={tolerance:g} was met."
         )

@@ -9,15 +9,13 @@ from typing import Any
 import pennylane as qml
 
 from .drawing import draw_settings
-from .paulis.declarations import advice
 from .paulis.states import State
 from .paulis.sums import hamiltonian_table
 from .paulis.table import digest
 from .planning import storage
 from .planning.extension import extend_estimator
 from .planning.options import Options
-from .planning.planner import Planner, warn_if_biased
-from .planning.precision import estimator_for_precision
+from .planning.planner import warn_if_biased
 from .readout.circuits import counts_tapes
 from .readout.outcomes import Outcomes
 from .readout.rates import Calibration
@@ -28,7 +26,7 @@ from .statistics.leakage import warn_if_leaking
 from .statistics.linear import LinearEstimator
 from .statistics.prior_bounds import best_bound, paper_bound
 from .statistics.run import Run, warn_if_lost
-from .support.checks import check_choice, check_confidence, check_count, check_precision
+from .support.checks import check_choice, check_confidence, check_count
 from .support.files import FilePath
 
 
@@ -144,7 +142,7 @@ class Plan:
             )
         changed = replace(self._options, **options)
         check_count("shots", self.total_shots + check_count("shots", shots))
-        return _checked(extend_estimator(self._estimator, int(shots), changed), changed)
+        return checked_plan(extend_estimator(self._estimator, int(shots), changed), changed)
 
     def save(self, path: FilePath) -> None:
         """Write versioned JSON. The file is replaced whole or not at all."""
@@ -228,41 +226,7 @@ class Plan:
         return f"Plan({', '.join(fields)})"
 
 
-def make_plan(
-    hamiltonian: Any, shots: int | None = None, *, precision: float | None = None, **options: Any
-) -> Plan:
-    """Choose the settings and their shots for a budget, or the least budget for a precision.
-
-    Args:
-        hamiltonian: A PennyLane operator.
-        shots: The whole budget.
-        precision: In place of `shots`, the value that ``error_bound()`` must not exceed.
-        **options: `max_circuits`, `weight`, `truncate`, `confidence`, `shot_unit`, `commutation`,
-            `reference`, a declared `symmetry`, `shot_range` and `calibration`, as for
-            `shadow_grouping`.
-
-    >>> plan = make_plan(qml.X(0) @ qml.X(1) + qml.Z(0) @ qml.Z(1) + 0.5 * qml.Z(0), shots=1000)
-    >>> plan
-    Plan(wires=2, terms=3, circuits=2, total_shots=1_000)
-    >>> sorted(plan.settings)
-    ['XX', 'ZZ']
-    """
-    parsed = Options.parse(options, ("shots", "precision"))
-    if (shots is None) == (precision is None):
-        raise ValueError(f"shots={shots!r} and precision={precision!r}: pass exactly one of them.")
-    planner = Planner(hamiltonian_table(hamiltonian), parsed)
-    if parsed.proves:
-        raise ValueError(
-            "symmetry='auto' needs a circuit, which make_plan does not see. "
-            + advice(planner.table)
-        )
-    planner.check_declared()
-    if shots is None:
-        return _checked(estimator_for_precision(planner, check_precision(precision)), parsed)
-    return _checked(planner.estimator(check_count("shots", shots)), parsed)
-
-
-def _checked(estimator: LinearEstimator, options: Options) -> Plan:
+def checked_plan(estimator: LinearEstimator, options: Options) -> Plan:
     if not options.truncate:
         warn_if_biased(estimator, options, estimator.bias)
     # The shares hold all that the plan needs of a reference, which may be large.

@@ -1,21 +1,35 @@
 """The decorator."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self, TypeAlias, Unpack, overload
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
+from pennylane.typing import PostprocessingFn
 
-from .estimation.request import Request
+from .options import MeasuringOptions, with_options
 from .support.versions import explaining_new_jax
 from .workflow.bare import split_tape
 from .workflow.pipeline import NamedTransform
 from .workflow.qnode import merged_request, with_request
+from .workflow.request import Request
+
+_Target: TypeAlias = qml.QNode | QuantumScript | Sequence[QuantumScript] | qml.CompilePipeline
 
 
 class _ShadowGrouping(NamedTransform):
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Self:
+        """With this method `help` takes the transform for a function, and shows its signature."""
+        return self
+
+    @overload
+    def __call__(self, /, **options: Unpack[MeasuringOptions]) -> BoundTransform: ...
+
+    @overload
+    def __call__(self, tape: _Target, /, **options: Unpack[MeasuringOptions]) -> Any: ...
+
+    def __call__(self, *args: object, **options: object) -> object:
         if not args:
             Request.parse(options)
             return BoundTransform(self, kwargs=options)
@@ -40,10 +54,11 @@ class _ShadowGrouping(NamedTransform):
 
 
 @_ShadowGrouping
+@with_options(MeasuringOptions)
 @explaining_new_jax()
 def shadow_grouping(
-    tape: QuantumScript, **options: Any
-) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
+    tape: _Target, /, **options: Unpack[MeasuringOptions]
+) -> qml.QNode | qml.CompilePipeline | tuple[Sequence[QuantumScript], PostprocessingFn]:
     """Measure a circuit's expectation values with few circuits that share one budget of shots.
 
     The circuit's shots are the whole budget of one energy, and a gradient takes at most that for
@@ -52,24 +67,6 @@ def shadow_grouping(
 
     Args:
         tape: A QNode, a tape, a batch of tapes or a CompilePipeline.
-
-    Keyword Args:
-        max_circuits: A cap on distinct circuits. The default, "auto", is about 1.45 times the
-            fewest that cover all terms. None is the paper's Algorithm 1, shot by shot.
-        weight: "bernstein", "derandomization", or a function (abs_coeffs, hits) -> weights.
-        truncate: Whether to drop the terms with too few hits at `confidence`, accepting a bias.
-        confidence: The probability with which bounds hold; 0.95 by default.
-        shot_unit: Every circuit's shots are a multiple of this.
-        commutation: "qubitwise", or "full" to allow entangling readout circuits.
-        reference: What is known of the state: bits, a state vector or an earlier Estimate.
-        symmetry: "auto" to prove conserved numbers from the circuit, or {operator: its value}.
-        plan: A Plan to use, in place of the options above.
-        shifts: "auto", or "separate" to shift each gate alone, with all terms and equal shots.
-        shot_range: The least and the most shots of one circuit; "auto" asks the device.
-        calibration: A Calibration, by which readout errors are corrected.
-        mitigation: "auto" to correct the gates' noise by a twin of the circuit at angles of 0.
-        checkpoint: A file in which finished circuits survive a failure or a kill.
-        simulate: "auto", or False for one tape a setting even on a state-vector simulator.
 
     >>> @shadow_grouping
     ... @qml.set_shots(10_000)

@@ -22,7 +22,7 @@ from . import kept_draws, simulator, transformed
 from .checkpoint import Checkpoint, new_name
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
-from .journal import Journal, Role
+from .journal import BatchOrigin, Journal
 from .kept_draws import States
 from .providers import provider_of
 from .reading import read_run, term_estimates
@@ -50,7 +50,7 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Route:
+class ExecutionOptions:
     """The options that say how circuits run."""
 
     simulate: bool = True
@@ -59,38 +59,37 @@ class Route:
     qubits: tuple[int, ...] | None = None  # of a calibration
     transforms: tuple[Any, ...] = ()  # of the device, for each state
     extra_gates: ExtraGates = "free"
-    mitigates: bool = False  # whether a twin of each circuit measures the gates' noise
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
-
-    def __post_init__(self) -> None:
-        # Version 1 took the two-term rule on every device, and those circuits are paid for.
-        may_resume = self.extra_gates != "free" and not self.mitigates
-        if may_resume and self.checkpoint and Checkpoint(self.checkpoint).has_version_1:
-            object.__setattr__(self, "extra_gates", "free")
 
 
 class Backend:
-    def __init__(self, device: Any, config: Any, route: Route, key: Any = None) -> None:
+    def __init__(
+        self, device: Any, config: Any, execution: ExecutionOptions, key: Any = None
+    ) -> None:
         """`key` is the value of a JAX key that was being traced when it seeded the device."""
         self.provider: Provider = provider_of(device)
-        self._config, self.route = config, route
+        self._config, self.execution = config, execution
         if (key := jax_key_data(device) if key is None else key) is not None:
             # Such a device starts from its key at every execution, and would call JAX within JAX.
             self.provider.device = private.with_stream(self.provider.device, np.asarray(key))
         self.spent = Cost()  # by the results of this backend, in this process or before a failure
         self._job_names: set[str | None] = set()
         self._journal: Journal | None = None
-        if route.checkpoint:
-            path = route.checkpoint.resolve()
+        if execution.checkpoint:
+            path = execution.checkpoint.resolve()
             self._journal = _journals.setdefault((os.getpid(), path), Journal(Checkpoint(path)))
         elif not self.provider.is_free:
             self._journal = self.provider.memory.setdefault(f"journal {os.getpid()}", Journal())
 
-    def serving(self, role: Role | None = None) -> AbstractContextManager[None]:
+    def serving(self, origin: BatchOrigin | None = None) -> AbstractContextManager[None]:
         """Span the batches of one result. If it fails, what has finished serves the next try."""
         if not self._journal:
             return nullcontext()
-        return self._journal.serving(role) if self.route.bill is None else self._journal.viewing()
+        return (
+            self._journal.serving(origin)
+            if self.execution.bill is None
+            else self._journal.viewing()
+        )
 
     def runs(self, experiments: Sequence[Experiment]) -> list[Run]:
         """Return the outcomes of experiments that are not broadcast."""
@@ -101,14 +100,14 @@ class Backend:
         self,
         experiments: Sequence[Experiment],
         tapes: Sequence[QuantumScript],
-        role: Role,
+        origin: BatchOrigin,
         keep: bool = False,
     ) -> tuple[list[Any], list[Any]]:
         """Return each experiment's (batch, terms) estimates, and the results of plain tapes.
 
         With `keep`, return each experiment's `Run` in place of its estimates.
         """
-        with self.serving(role):
+        with self.serving(origin):
             return self._measure(experiments, tapes, keep)
 
     @qml.QueuingManager.stop_recording()
@@ -116,21 +115,21 @@ class Backend:
         self, experiments: Sequence[Experiment], tapes: Sequence[QuantumScript], keep: bool
     ) -> tuple[list[Any], list[Any]]:
         """Check everything before anything runs."""
-        device, route, config = self.provider.device, self.route, counting(self._config)
+        device, execution, config = self.provider.device, self.execution, counting(self._config)
         finish: Any = tuple
-        if route.transforms:
+        if execution.transforms:
             experiments = list(map(transformed.applied, experiments))
-            tapes, finish = qml.CompilePipeline(list(route.transforms))(tuple(tapes))
+            tapes, finish = qml.CompilePipeline(list(execution.transforms))(tuple(tapes))
         for experiment in experiments:
             _check_wires(device, experiment)
         for tape in tapes:
-            _check_shots(tape, route.limits)
+            _check_shots(tape, execution.limits)
         if self.provider.shares_jobs:
             experiments = in_few_jobs(experiments, self.provider.repeats_freely)
         warn_if_unmeasured(experiments)
         busy = [experiment for experiment in experiments if experiment.estimator.settings]
         states = simulator.state_tapes(device, config, busy)
-        drawn = states if route.simulate else {}
+        drawn = states if execution.simulate else {}
         if self._journal and drawn:
             drawn = {e: states[e] for e in drawn if not QuantumScript(e.operations).batch_size}
             # Version 1 kept a simulator's circuits one by one.
@@ -139,7 +138,7 @@ class Backend:
         sizes, submission = self._submission(
             [e for e in experiments if e not in drawn], states, tapes
         )
-        if route.bill is not None:
+        if execution.bill is not None:
             return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
         submission.prepare()
         results = dict(zip(drawn, self._simulate(drawn, config, keep), strict=True))
@@ -174,7 +173,7 @@ class Backend:
             for setting, shots in zip(e.estimator.settings, e.estimator.shots.tolist(), strict=True)
         ]
         return {e: len(batch) for e, batch in batches.items()}, Submission(
-            [*circuits, *tapes], self.provider, self._config, self.route.qubits, self._journal
+            [*circuits, *tapes], self.provider, self._config, self.execution.qubits, self._journal
         )
 
     def _simulate(self, drawn: States, config: Any, keep: bool) -> list[Any]:
@@ -198,7 +197,7 @@ class Backend:
         self, experiments: Sequence[Experiment], drawn: States, rest: Submission
     ) -> list[Any]:
         """Add up what would run, and return zeros."""
-        bill, jobs = self.route.bill, rest.foreseen()
+        bill, jobs = self.execution.bill, rest.foreseen()
         assert bill is not None
         if self._journal and drawn:
             kept = self._journal.peek(kept_draws.keys_of(self.provider, drawn))
@@ -223,8 +222,8 @@ class Backend:
         )
 
 
-def keeps_circuits(device: Any, route: Route) -> bool:
-    return bool(route.checkpoint) or not provider_of(device).is_free
+def keeps_circuits(device: Any, execution: ExecutionOptions) -> bool:
+    return bool(execution.checkpoint) or not provider_of(device).is_free
 
 
 def jax_key_data(device: Any) -> Any:

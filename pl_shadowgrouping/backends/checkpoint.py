@@ -26,7 +26,7 @@ _HEADERS = [json.dumps({"format": FORMAT, "version": v + 1}) + "\n" for v in ran
 _PATIENCE = 60  # seconds of waiting before that is mentioned
 
 
-class Running(NamedTuple):
+class RunningResult(NamedTuple):
     """Where a result that is paid for will be found."""
 
     receipt: Receipt
@@ -34,27 +34,27 @@ class Running(NamedTuple):
 
 
 @dataclass(eq=False)
-class Entry:
+class JournalEntry:
     name: str  # random, since the same circuit may occur twice
     key: str
     job: str | None  # our own name for it; None in version 1
-    result: Any  # or `Running`
+    result: Any  # or `RunningResult`
     size: int = 1  # circuits
     line: str = ""  # as it is stored, once that is known
 
     @property
     def is_running(self) -> bool:
-        return isinstance(self.result, Running)
+        return isinstance(self.result, RunningResult)
 
 
-Entries = dict[str, Entry]  # by name
+Entries = dict[str, JournalEntry]  # by name
 
 
 def new_name() -> str:
     return uuid.uuid4().hex
 
 
-def by_receipt(entries: Iterable[Entry]) -> list[list[Entry]]:
+def by_receipt(entries: Iterable[JournalEntry]) -> list[list[JournalEntry]]:
     """Group the entries that are running."""
     groups = defaultdict(list)
     for entry in entries:
@@ -100,11 +100,13 @@ class Checkpoint:
             if "result" in content:
                 name, result = content["name"], _decoded(content["result"])
                 job, size = content.get("job"), content.get("size", 1)
-                entries[name] = Entry(name, content["key"], job, result, size, line + "\n")
+                entries[name] = JournalEntry(name, content["key"], job, result, size, line + "\n")
             elif "circuits" in content:
                 receipt = Receipt(content["id"], content["details"])
                 for name, key, place in content["circuits"]:
-                    entries[name] = Entry(name, key, content["job"], Running(receipt, place))
+                    entries[name] = JournalEntry(
+                        name, key, content["job"], RunningResult(receipt, place)
+                    )
             elif "failed" in content:
                 for name in content["failed"]:
                     entries.pop(name, None)
@@ -154,7 +156,9 @@ class Checkpoint:
             path.unlink()
         return False
 
-    def append(self, entries: Collection[Entry], failed: Collection[str], sync: bool) -> None:
+    def append(
+        self, entries: Collection[JournalEntry], failed: Collection[str], sync: bool
+    ) -> None:
         """Write all of it or nothing. Without `sync`, it survives a kill but not a power cut."""
         text = _lines(entries) + (_line({"failed": list(failed)}) if failed else "")
         size = self.path.stat().st_size
@@ -206,7 +210,7 @@ def _line(content: dict[str, Any]) -> str:
     return json.dumps(content | {"checksum": files.checksum(content)}) + "\n"
 
 
-def _lines(entries: Collection[Entry]) -> str:
+def _lines(entries: Collection[JournalEntry]) -> str:
     """Keep the order, in which equal circuits are replayed."""
     jobs, lines = {group[0]: group for group in by_receipt(entries)}, []
     for entry in entries:

@@ -32,7 +32,7 @@ _SAMPLES_AT_ONCE = 2 * 10**7  # bits
 Item: TypeAlias = Circuit | QuantumScript  # one of ours, or a tape of the user's other measurements
 
 
-class Ready(NamedTuple):
+class PreparedItem(NamedTuple):
     """An item that has passed the device's checks."""
 
     item: Item
@@ -118,7 +118,7 @@ class Provider:
                 f"device, whose wires are {list(self.device.wires)}. Run sg.calibrate on this one."
             )
 
-    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
+    def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
         """Group items of one kind into submissions. A failure loses at most one of those.
 
         An unknown device may well run a batch one circuit after another, so it gets them `apart`.
@@ -132,13 +132,13 @@ class Provider:
         )
         return with_equal_shots(prepared) if batching else [[k] for k in range(len(prepared))]
 
-    def seconds(self, job: Sequence[Ready]) -> float | None:
+    def seconds(self, job: Sequence[PreparedItem]) -> float | None:
         """Predict a job's time on the QPU, if the provider tells enough."""
         return None
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
-    ) -> list[Ready]:
+    ) -> list[PreparedItem]:
         """Check and decompose everything, before anything runs. `qubits` are a calibration's."""
         ours, theirs = (
             transformed.own_pipeline(self.device, c) for c in (counting(config), config)
@@ -146,26 +146,28 @@ class Provider:
         prepared = []
         for item in items:
             if isinstance(item, QuantumScript):
-                prepared.append(Ready(item, *theirs([item])))
+                prepared.append(PreparedItem(item, *theirs([item])))
             elif item.is_native:
-                prepared.append(Ready(item, [item.tape(qml.sample)], tuple))
+                prepared.append(PreparedItem(item, [item.tape(qml.sample)], tuple))
             else:
                 measures = any(isinstance(gate, gates.MEASURING) for gate in item.operations)
                 tape = item.tape(qml.sample if self.is_free and not measures else qml.counts)
-                prepared.append(Ready(item, *ours([tape])))
+                prepared.append(PreparedItem(item, *ours([tape])))
         return prepared
 
-    def start(self, job: Sequence[Ready], config: Any) -> Receipt | None:
+    def start(self, job: Sequence[PreparedItem], config: Any) -> Receipt | None:
         """Submit a job without waiting for it, or return None to have `execute` run it."""
         return None
 
-    def send(self, job: Sequence[Ready], config: Any, accepted: Accepted) -> bool:
+    def send(self, job: Sequence[PreparedItem], config: Any, accepted: Accepted) -> bool:
         """Start a job, and tell whether that was possible. A provider may have many receipts."""
         if receipt := self.start(job, config):
             accepted(receipt, range(len(job)))
         return receipt is not None
 
-    def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
+    def collect(
+        self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
+    ) -> Iterator[tuple[int, Any]]:
         """Wait for a job, and yield the results at the `wanted` places of what `start` was given.
 
         The receipt may be another process's, in which case `wanted` was prepared anew. Any error
@@ -173,7 +175,7 @@ class Provider:
         """
         raise JobFailedError(f"{self.name} cannot fetch the job {receipt.id}.")
 
-    def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
+    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
         """Run one job, and yield each result with its place as soon as it is known."""
         tapes = tuple(tape for ready in job for tape in ready.tapes)
         results = iter(
@@ -215,7 +217,7 @@ def counting(config: Any) -> Any:
 
 
 def with_equal_shots(
-    prepared: Sequence[Ready], most_shots: float = 1e30, most_circuits: float = 1e30
+    prepared: Sequence[PreparedItem], most_shots: float = 1e30, most_circuits: float = 1e30
 ) -> list[list[int]]:
     batches = defaultdict(list)
     for index, ready in enumerate(prepared):
@@ -229,7 +231,7 @@ def with_equal_shots(
 
 def in_batches(
     indices: Sequence[int],
-    prepared: Sequence[Ready],
+    prepared: Sequence[PreparedItem],
     most_shots: float,
     most_circuits: float = 1e30,
 ) -> list[list[int]]:

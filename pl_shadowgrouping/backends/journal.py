@@ -7,14 +7,14 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import NamedTuple
 
 from ..support.checks import warn
-from .checkpoint import Checkpoint, Entries, Entry, by_receipt
+from .checkpoint import Checkpoint, Entries, JournalEntry, by_receipt
 
 _MAX_AWAITING = 32  # energies whose gradient may yet be asked for
 _MAX_BATCHES = 1000  # of one call that are kept together, since each writes the earlier ones again
 _MAX_LISTED = 4000  # characters of job ids in a message
 
 
-class Role(NamedTuple):
+class BatchOrigin(NamedTuple):
     """A batch's part in what the user asked for. A tag stands for one call of a QNode."""
 
     energies: Sequence[Hashable] = ()  # tags whose gradient may follow
@@ -46,7 +46,7 @@ class Journal:
         self.has_version_1 = self._told_of_version_1 = False
 
     @contextmanager
-    def serving(self, role: Role | None = None) -> Iterator[None]:
+    def serving(self, origin: BatchOrigin | None = None) -> Iterator[None]:
         """Span one batch or more. Nested spans, such as rounds, belong to the outermost."""
         with self._lock:
             if self._held is not None:
@@ -54,11 +54,11 @@ class Journal:
                     yield
                 return
             with self._checkpoint.locked() if self._checkpoint else nullcontext():
-                role, self._held, self._given_back = role or Role(), {}, set()
+                origin, self._held, self._given_back = origin or BatchOrigin(), {}, set()
                 try:
-                    self._begin(role)
+                    self._begin(origin)
                     yield
-                    self._release(role, self._held)
+                    self._release(origin, self._held)
                 except BaseException as error:
                     self._fail(error, {*self._held, *self._given_back})
                     raise
@@ -87,15 +87,15 @@ class Journal:
                 self._list_spare()
             yield
 
-    def _begin(self, role: Role) -> None:
+    def _begin(self, origin: BatchOrigin) -> None:
         assert self._held is not None
         self._load()
-        if role.call != self._call:
+        if origin.call != self._call:
             self._end_call()
-        if role.call is None or role.call != self._call or self._batches >= _MAX_BATCHES:
-            self._call, self._earlier, self._batches = role.call, {}, 0
+        if origin.call is None or origin.call != self._call or self._batches >= _MAX_BATCHES:
+            self._call, self._earlier, self._batches = origin.call, {}, 0
         again = dict(self._earlier)
-        for tags in [tags for tags in self._awaiting if set(tags) & {*role.gradients}]:
+        for tags in [tags for tags in self._awaiting if set(tags) & {*origin.gradients}]:
             again |= self._awaiting.pop(tags)[1]
         self._unsaved |= {name: False for name in again if name not in self._kept}
         self._kept |= again
@@ -140,21 +140,21 @@ class Journal:
             self._checkpoint.rewrite(entries, self._sure() & entries.keys())
         self._kept, self._unsaved = entries, {}
 
-    def _release(self, role: Role, held: Collection[str]) -> None:
+    def _release(self, origin: BatchOrigin, held: Collection[str]) -> None:
         """Drop what has served. Reverse mode asks for all energies, then for their gradients."""
         entries, served = {name: self._kept[name] for name in held}, set(held)
-        if role.energies:
+        if origin.energies:
             # After a gradient, a new energy starts a new call.
             for tags in list(self._awaiting)[: None if self._went_back else -_MAX_AWAITING]:
                 served |= self._awaiting.pop(tags)[1].keys()
-            self._awaiting[tuple(role.energies)] = (role.is_sure, entries)
-        elif role.gradients and self._awaiting:
+            self._awaiting[tuple(origin.energies)] = (origin.is_sure, entries)
+        elif origin.gradients and self._awaiting:
             self._awaiting[next(reversed(self._awaiting))][1].update(entries)
-        self._went_back = bool(role.gradients)
+        self._went_back = bool(origin.gradients)
         if served:
             served -= self._sure()
             self._rewrite({name: e for name, e in self._kept.items() if name not in served})
-        self._earlier, self._batches = {} if role.call is None else entries, self._batches + 1
+        self._earlier, self._batches = {} if origin.call is None else entries, self._batches + 1
 
     def _fail(self, error: BaseException, names: set[str]) -> None:
         self._awaiting.clear()
@@ -179,12 +179,12 @@ class Journal:
                 f"{where}. The same call again fetches them, and does not submit them again."
             )
 
-    def peek(self, keys: Sequence[str], old_keys: Sequence[str] = ()) -> dict[int, Entry]:
+    def peek(self, keys: Sequence[str], old_keys: Sequence[str] = ()) -> dict[int, JournalEntry]:
         """Return a different spare entry for each key that has one, by the key's place.
 
         A line of version 1 may also match the key that its circuit had then.
         """
-        found: dict[int, Entry] = {}
+        found: dict[int, JournalEntry] = {}
         for asked in (keys, old_keys):
             spare = {key: iter(self._spare[key]) for key in asked if key in self._spare}
             used = {entry.name for entry in found.values()}
@@ -195,7 +195,7 @@ class Journal:
                         found[place] = entry
         return found
 
-    def claim(self, keys: Sequence[str], old_keys: Sequence[str] = ()) -> dict[int, Entry]:
+    def claim(self, keys: Sequence[str], old_keys: Sequence[str] = ()) -> dict[int, JournalEntry]:
         assert self._held is not None
         found = self.peek(keys, old_keys)
         for entry in found.values():
@@ -217,7 +217,7 @@ class Journal:
             )
 
     def record(
-        self, entries: Sequence[Entry], failed: Collection[str] = (), sync: bool = True
+        self, entries: Sequence[JournalEntry], failed: Collection[str] = (), sync: bool = True
     ) -> None:
         """Hold new entries, or newer ones of the same names, and forget those that `failed`."""
         assert self._held is not None

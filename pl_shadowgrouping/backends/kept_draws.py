@@ -11,7 +11,7 @@ from ..readout.outcomes import Outcomes
 from ..statistics.leakage import warn_if_leaking
 from ..statistics.run import Run
 from . import simulator
-from .checkpoint import Entry, new_name
+from .checkpoint import JournalEntry, new_name
 from .fingerprints import fingerprint, stable_repr, state_fingerprints
 from .general import Provider
 from .journal import Journal
@@ -54,7 +54,9 @@ def simulate(
         outcomes, runs[experiment] = run.outcomes, run
         rows = np.bincount(outcomes.settings, minlength=len(experiment.estimator.settings))
         result = (_mark(seeds[experiment]), rows, outcomes.bits, outcomes.counts)
-        journal.record([Entry(new_name(), keys[experiment], job, result, len(rows))], sync=False)
+        journal.record(
+            [JournalEntry(new_name(), keys[experiment], job, result, len(rows))], sync=False
+        )
 
     simulator.simulate(provider.device, config, missing, True, [seeds[e] for e in missing], record)
     return [runs[experiment] for experiment in drawn], job
@@ -64,7 +66,7 @@ def _mark(seed: np.random.SeedSequence) -> np.ndarray:
     return seed.generate_state(2)
 
 
-def _replayed(experiment: Experiment, entry: Entry) -> Run:
+def _replayed(experiment: Experiment, entry: JournalEntry) -> Run:
     _, rows, bits, counts = entry.result
     run = Run(experiment.estimator, Outcomes(np.repeat(np.arange(len(rows)), rows), bits, counts))
     warn_if_leaking(experiment.estimator, run.leaks, noiseless=True)

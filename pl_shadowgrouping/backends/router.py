@@ -8,7 +8,7 @@ from ..readout.circuits import Circuit
 from .general import Provider
 
 
-class Router(Provider, ABC):
+class RoutingProvider(Provider, ABC):
     """A circuit's result is its counts and the qubit behind each bit, if it has a calibration."""
 
     @property

@@ -11,9 +11,9 @@ from pennylane.tape import QuantumScript
 
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
-from .checkpoint import Entry, Running, by_receipt, new_name
+from .checkpoint import JournalEntry, RunningResult, by_receipt, new_name
 from .fingerprints import fingerprint, joint_fingerprint, stable_repr, state_fingerprints
-from .general import Item, JobFailedError, Provider, Ready, Receipt
+from .general import Item, JobFailedError, PreparedItem, Provider, Receipt
 from .journal import Journal
 
 
@@ -26,15 +26,15 @@ class Submission:
     config: Any
     qubits: Sequence[int] | None  # of a calibration
     journal: Journal | None  # None where shots are free
-    _entries: dict[int, Entry] = field(default_factory=dict, init=False)
-    _ready: dict[int, Ready] = field(default_factory=dict, init=False)
+    _entries: dict[int, JournalEntry] = field(default_factory=dict, init=False)
+    _ready: dict[int, PreparedItem] = field(default_factory=dict, init=False)
     _flying: deque[list[int]] = field(default_factory=deque, init=False)  # each has one receipt
 
-    def kept(self) -> dict[int, Entry]:
+    def kept(self) -> dict[int, JournalEntry]:
         """Return what an earlier call has paid for."""
         return self.journal.peek(*self._keys) if self.journal else {}
 
-    def foreseen(self) -> list[list[Ready]]:
+    def foreseen(self) -> list[list[PreparedItem]]:
         """Return the jobs that would be sent, and refuse what the real call would."""
         self._entries = self.kept()
         self._check()
@@ -105,7 +105,9 @@ class Submission:
         prepared, name, results = [self._ready[index] for index in job], new_name(), {}
 
         def accepted(receipt: Receipt, places: Sequence[int]) -> None:
-            self._record(name, {job[p]: Running(receipt, own) for own, p in enumerate(places)})
+            self._record(
+                name, {job[p]: RunningResult(receipt, own) for own, p in enumerate(places)}
+            )
 
         try:
             if not self.provider.send(prepared, self.config, accepted):
@@ -140,10 +142,10 @@ class Submission:
                 failed.append(name)
             elif self.journal:
                 result = _compact(self.items[index], result)
-                self._entries[index] = Entry(name, self._keys[0][index], job, result)
+                self._entries[index] = JournalEntry(name, self._keys[0][index], job, result)
                 entries.append(self._entries[index])
             else:
-                self._entries[index] = Entry(name, "", job, result)
+                self._entries[index] = JournalEntry(name, "", job, result)
         if self.journal:
             self.journal.record(entries, failed, sync=not self.provider.is_free)
 

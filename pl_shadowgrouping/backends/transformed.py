@@ -21,7 +21,7 @@ DECOMPOSING = ("defer_measurements", "decompose", "legacy_device_expand_fn")
 _NOISY = ("add_noise", "insert")
 
 
-class Attached(NamedTuple):
+class DeviceTransforms(NamedTuple):
     """A device's transforms, each list after the decomposition that the device does first."""
 
     ahead: tuple[Any, ...] = ()  # change the measurements, so they must come before the planning
@@ -50,10 +50,10 @@ def own_pipeline(device: Any, config: Any) -> Any:
     )
 
 
-def attached_to(device: Any, config: Callable[[], Any]) -> Attached:
+def attached_to(device: Any, config: Callable[[], Any]) -> DeviceTransforms:
     original = private.original_device(device)
     if original is device and type(device).__module__.startswith(("pennylane.", "pennylane_")):
-        return Attached()
+        return DeviceTransforms()
     transforms, own = (
         list(device.preprocess_transforms(config())),
         list(original.preprocess_transforms(config())),
@@ -63,8 +63,8 @@ def attached_to(device: Any, config: Callable[[], Any]) -> Attached:
     wire = device.wires[0] if device.wires else 0
     last = max((k + 1 for k, t in enumerate(extra) if _changes_measurements(t, wire)), default=0)
     if last:
-        return Attached((*decomposing, *extra[:last]), tuple(extra[last:]))
-    return Attached((), (*decomposing, *extra) if extra else ())
+        return DeviceTransforms((*decomposing, *extra[:last]), tuple(extra[last:]))
+    return DeviceTransforms((), (*decomposing, *extra) if extra else ())
 
 
 def _needs_expval(transform: Any) -> bool:
@@ -109,7 +109,7 @@ def _renaming(before: QuantumScript, after: QuantumScript) -> Renaming | None:
     return renaming
 
 
-class _OnDevice(NamedTuple):
+class _TransformedCircuit(NamedTuple):
     """A circuit after the device's transforms."""
 
     operations: list[Operator]
@@ -117,7 +117,7 @@ class _OnDevice(NamedTuple):
     read_wires: ReadWires
 
 
-def _on_device(operations: Sequence[Operator], energy: Energy) -> _OnDevice:
+def _on_device(operations: Sequence[Operator], energy: Energy) -> _TransformedCircuit:
     """Apply the transforms. Where they model the noise, errors follow the names that it sees."""
     names, size = list(map(name_of, energy.transforms)), len(operations) - energy.rotations
     noisy = [k for k, name in enumerate(names) if name in _NOISY]
@@ -140,7 +140,7 @@ def _on_device(operations: Sequence[Operator], energy: Energy) -> _OnDevice:
             f"them after its {names[noisy[0]]}. Apply transpile first, or to the QNode."
         )
     moved = [*tape.operations, *at_end.each(operations[size:])]
-    return _OnDevice(moved, at_end.wires(energy.wires), at_noise.wires(energy.wires))
+    return _TransformedCircuit(moved, at_end.wires(energy.wires), at_noise.wires(energy.wires))
 
 
 def read_wires(energy: Energy) -> ReadWires:

@@ -32,7 +32,7 @@ class TracedStartError(Exception):
     """The starting bits, or angles that the proof needs, are not known until the circuit runs."""
 
 
-class _Step(NamedTuple):
+class _GateMoves(NamedTuple):
     gate: Operator
     moves: list[Move] | None
     source: Operator  # the circuit's gate, of which this may be a piece
@@ -44,24 +44,26 @@ def _on_wires(changes: Any, wires: Sequence[Hashable]) -> list[Move] | None:
     return [tuple((w, d) for w, d in zip(wires, row, strict=True) if d) for row in changes]
 
 
-def _steps(operation: Operator) -> Iterator[_Step]:
+def _steps(operation: Operator) -> Iterator[_GateMoves]:
     """Yield the gate, or its pieces, with the moves that they can make at any angles."""
     for gate in opened(operation, keep=lambda gate: type(gate) in _LAYERED):
         if type(gate) not in _LAYERED:
-            yield _Step(gate, _on_wires(gates.describe(gate).moves, gate.wires), operation)
+            yield _GateMoves(gate, _on_wires(gates.describe(gate).moves, gate.wires), operation)
             continue
         # Their pieces do not conserve, but each block of them exchanges two neighbours.
         if isinstance(first := (pieces(gate) or [None])[0], qml.BasisState):
-            yield _Step(first, None, operation)
-        yield _Step(gate, [((a, 1), (b, -1)) for a, b in itertools.pairwise(gate.wires)], operation)
+            yield _GateMoves(first, None, operation)
+        yield _GateMoves(
+            gate, [((a, 1), (b, -1)) for a, b in itertools.pairwise(gate.wires)], operation
+        )
 
 
-def _is_rotation(step: _Step) -> bool:
+def _is_rotation(step: _GateMoves) -> bool:
     generator = gates.describe(step.gate).generator
     return generator is not None and len(generator) == 1
 
 
-def _with_runs(steps: Iterable[_Step]) -> Iterator[_Step]:
+def _with_runs(steps: Iterable[_GateMoves]) -> Iterator[_GateMoves]:
     """Give commuting rotations in a row the moves of their product, at their present angles."""
     for rotating, group in itertools.groupby(steps, _is_rotation):
         run = list(group)

@@ -43,7 +43,7 @@ _DOUBLE |= dict.fromkeys(("YXXX", "XYXX", "YYYX", "YYXY"), -1 / 16)
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class GateFacts:
     """What holds for a gate at all angles. Wires are places in the gate's own; None is unknown."""
 
     generator: PauliTable | None = None  # G, if the gate is exp(iθG) for its one parameter θ
@@ -129,42 +129,42 @@ def by_kind(function: Callable[..., _Result]) -> Callable[..., _Result]:
     return remembering
 
 
-def describe(operation: Operator) -> Description:
+def describe(operation: Operator) -> GateFacts:
     """Describe one gate. Of a template nothing is known until `opening.opened` takes it apart."""
     if isinstance(operation, MEASURING) or "llocate" in operation.name:
         if type(operation) is qml.ops.Conditional:
-            return Description(moves=describe(operation.base).moves, is_local=False)
+            return GateFacts(moves=describe(operation.base).moves, is_local=False)
         reads = type(operation) is qml.ops.MidMeasure and not postselects([operation])
-        return Description(moves=() if reads and not operation.reset else None, is_local=False)
+        return GateFacts(moves=() if reads and not operation.reset else None, is_local=False)
     return _describe(operation)
 
 
 @by_kind
-def _describe(operation: Operator) -> Description:
+def _describe(operation: Operator) -> GateFacts:
     kind, width = type(operation), len(operation.wires)
     if isinstance(operation, IDLE):
-        return Description(moves=(), is_real=True, is_idle=True)
+        return GateFacts(moves=(), is_real=True, is_idle=True)
     if isinstance(operation, PREPARING):
         known = kind is qml.StatePrep and not any_traced(operation.data)
         real = known and not np.imag(known_value(operation.data[0])).any()
-        return Description(is_real=real or isinstance(operation, qml.BasisState))
+        return GateFacts(is_real=real or isinstance(operation, qml.BasisState))
     if (generator := _generator(operation)) is not None:
         moves = generated_moves(generator.codes, generator.coeffs)
         real = bool(((generator.codes == Y).sum(axis=1) % 2).all())
-        return Description(generator, None, moves, real, exchanged=_exchanged(generator, moves))
+        return GateFacts(generator, None, moves, real, exchanged=_exchanged(generator, moves))
     if (matrix := _constant_matrix(operation)) is not None:
-        return Description(None, matrix, _matrix_moves(matrix), not matrix.imag.any())
+        return GateFacts(None, matrix, _matrix_moves(matrix), not matrix.imag.any())
     if isinstance(operation, WRAPPERS) and is_own(operation):
         inner = describe(operation.base)
         controls = (0,) * (width - len(operation.base.wires))
         moves = inner.moves and tuple(controls + move for move in inner.moves)
-        return Description(moves=moves, is_local=inner.is_local)
+        return GateFacts(moves=moves, is_local=inner.is_local)
     if isinstance(operation, qml.ops.Exp) and is_own(operation):
-        return Description(moves=_exponent_moves(operation))
+        return GateFacts(moves=_exponent_moves(operation))
     if kind is qml.PSWAP:  # it has no generator, and its angle only sets phases
-        return Description(moves=_matrix_moves(operation.compute_matrix(0.0)))
+        return GateFacts(moves=_matrix_moves(operation.compute_matrix(0.0)))
     is_gate = isinstance(operation, qml.operation.Operation | qml.ops.Prod) and width > 0
-    return Description(moves=() if kind in _DIAGONAL else None, is_local=is_gate)
+    return GateFacts(moves=() if kind in _DIAGONAL else None, is_local=is_gate)
 
 
 def _generator(operation: Operator) -> PauliTable | None:

@@ -1,1 +1,1 @@
-"""What is asked, and how sure is the answer? Budgets, combinations and rounds, with no QNode."""
+"""What is asked, and how sure is the answer? From experiments to outputs, with no QNode."""

@@ -1,13 +1,12 @@
 """A QNode's outputs as weighted sums of independent energy estimations."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.backend import Backend
 from ..circuits.energy import Energy, Experiment
 from ..gradients.experiments import Slot, gradient_experiments
 from ..statistics.empirical_bounds import WeightedRuns
@@ -116,7 +115,7 @@ def _scaled(coeffs: Array, experiment: Experiment) -> list[tuple[float, Experime
 
 
 def estimators_of(
-    split: Split, ran: dict[Experiment, Run] | None = None
+    split: Split, ran: Mapping[Experiment, Run] | None = None
 ) -> list[list[tuple[float, Experiment, LinearEstimator]]]:
     """Give each summand its linear estimator: as planned, or as it `ran`."""
     known: dict[tuple[LinearEstimator, bytes], LinearEstimator] = {}
@@ -132,17 +131,14 @@ def estimators_of(
     return [[(w, e, estimator(e, coeffs)) for w, e, coeffs in output] for output in split]
 
 
-def measure(
-    backend: Backend, experiments: list[Experiment], split: Split
-) -> tuple[list[Run], list[WeightedRuns]]:
-    """Return one run for each experiment, and each output as a weighted sum of runs."""
-    ran = dict(zip(experiments, backend.runs(experiments), strict=True))
+def weighted_runs(split: Split, ran: Mapping[Experiment, Run]) -> list[WeightedRuns]:
+    """Return each output as a weighted sum of runs."""
     runs = {(experiment, run.estimator): run for experiment, run in ran.items()}
     outputs = estimators_of(split, ran)
     for _, experiment, estimator in (summand for output in outputs for summand in output):
         if (experiment, estimator) not in runs:
             runs[experiment, estimator] = ran[experiment].with_estimator(estimator)
-    return list(ran.values()), [[(w, runs[e, own]) for w, e, own in output] for output in outputs]
+    return [[(w, runs[e, own]) for w, e, own in output] for output in outputs]
 
 
 def total_shots(experiments: Iterable[Experiment]) -> int:

@@ -12,7 +12,7 @@ from ..support.bits import Array
 from .combination import Combination, Contribution
 
 
-class Summand(NamedTuple):
+class LinearisedEnergy(NamedTuple):
     """Σ weights(x) · rows(angles(x)), for the rows of one energy."""
 
     energy: Energy
@@ -21,7 +21,7 @@ class Summand(NamedTuple):
     slots: Sequence[Slot]
     by_angle: Array  # (slots, parameters)
 
-    def without(self, parameters: Array) -> "Summand":
+    def without(self, parameters: Array) -> "LinearisedEnergy":
         """Leave out the gates that only these parameters turn, which must be at an angle of 0."""
         turning = self.by_angle != 0
         dropped = turning[:, parameters].any(axis=1) & ~turning[:, ~parameters].any(axis=1)
@@ -37,13 +37,13 @@ class Summand(NamedTuple):
         )
 
 
-class Linearised(NamedTuple):
-    summands: Sequence[Summand]
+class LinearisedCost(NamedTuple):
+    summands: Sequence[LinearisedEnergy]
     constant: float  # the part that takes no shots
     constant_slopes: Array
     separate: bool
 
-    def of(self, chosen: Array) -> "Linearised":
+    def of(self, chosen: Array) -> "LinearisedCost":
         """Keep only some of the parameters."""
         summands = [
             s._replace(by_weight=s.by_weight[:, chosen], by_angle=s.by_angle[:, chosen])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,14 +11,12 @@ from ..circuits.energy import Energy, Experiment
 from ..planning import algorithm1
 from ..planning.options import Options
 from ..statistics.calibration_error import Weighted
-from ..statistics.empirical_bounds import fixed_bound
 from ..statistics.estimate import Estimate
 from ..support.bits import Array
 from ..support.runtime import progress_bar
-from .combination import Combination, Split, estimators_of, measure, total_shots
-from .goals import Goal, Unmitigated
-from .mitigation import Mitigated
-from .trial import least_shots
+from .combination import Combination, Split, estimators_of, total_shots
+from .goals import ErrorGoal
+from .method import MeasuringMethod
 
 _FIRST_ROUND = 500  # shots, at least
 _FIRST_SHOTS_PER_CIRCUIT = 8
@@ -29,35 +27,37 @@ _LEAP = 12  # times the shots so far: as far as their variance is trusted
 _SURPLUS = 0.1  # of all shots, which a round may spend on outputs that need fewer
 
 
+@dataclass(frozen=True)
+class MeasuringSetup:
+    """Where and how one call measures."""
+
+    backend: Backend
+    method: MeasuringMethod
+    options: Options  # with the device's limits
+
+
 def measure_once(
-    backend: Backend, combination: Combination, options: Options, shots: int | None = None
+    setup: MeasuringSetup, combination: Combination, shots: int | None = None
 ) -> Estimate:
     """Measure in one round, with the energies' own budgets or with `shots` for each."""
     if shots is not None:
         combination = _at(combination, shots)
-    with backend.serving():
-        if backend.route.mitigates:
-            mitigated = Mitigated(backend, combination, options.confidence)
-            mitigated.plan(combination)
-            mitigated.run(backend)
-            mitigated.finish()
-            return mitigated.estimate()
-        runs, outputs = measure(backend, *combination.plan())
-        bounds = [fixed_bound(output, 1 - options.confidence) for output in outputs]
-        return combination.summarise(outputs, bounds, runs, options.confidence)
+    with setup.backend.serving():
+        measurement = setup.method.start(setup.backend, combination, setup.options.confidence)
+        measurement.plan(combination)
+        measurement.run(setup.backend)
+        measurement.finish()
+        return measurement.estimate()
 
 
-def experiments_of(backend: Backend, combination: Combination) -> list[Experiment]:
+def experiments_of(setup: MeasuringSetup, combination: Combination) -> list[Experiment]:
     """Return what `measure_once` would run."""
-    if backend.route.mitigates:
-        return Mitigated(backend, combination).plan(combination)
-    return combination.plan()[0]
+    return setup.method.start(setup.backend, combination).plan(combination)
 
 
 def measure_to_std_error(
-    backend: Backend,
+    setup: MeasuringSetup,
     combination: Combination,
-    options: Options,
     std_error: float,
     max_shots: int,
     variance: float | None = None,
@@ -66,28 +66,23 @@ def measure_to_std_error(
 
     A good guess at the `variance` of one shot makes one round enough.
     """
-    goal = Goal(std_error=std_error)
-    with backend.serving():
-        *_, last = measure_in_rounds(backend, combination, options, goal, max_shots, variance)
+    goal = ErrorGoal(std_error=std_error)
+    with setup.backend.serving():
+        *_, last = measure_in_rounds(setup, combination, goal, max_shots, variance)
     return last
 
 
 def measure_in_rounds(
-    backend: Backend,
+    setup: MeasuringSetup,
     combination: Combination,
-    options: Options,
-    goal: Goal,
+    goal: ErrorGoal,
     max_shots: int,
     variance: float | None = None,
 ) -> Iterator[Estimate]:
     """Yield the estimate after each round. Every one's bound is valid, wherever one stops."""
-    mitigates = backend.route.mitigates
-    rounds: Mitigated | Unmitigated = (
-        Mitigated(backend, combination, options.confidence, goal)
-        if mitigates
-        else Unmitigated(combination, options.confidence, goal)
-    )
-    unit, least, first, largest = _round_limits(combination, options, mitigates)
+    backend, method, options = setup.backend, setup.method, setup.options
+    rounds = method.start(backend, combination, options.confidence, goal)
+    unit, least, first, largest = _round_limits(combination, setup)
     opening = _at(combination, first)  # whose plans are cached, whatever later rounds learn
     # `spent` counts the shots of one energy, and `left` those of all.
     spent, left = 0, max_shots
@@ -107,7 +102,7 @@ def measure_in_rounds(
             experiments = rounds.plan(_at(combination, shots), active)
             while total_shots(experiments) > left:  # a larger budget may take other shift rules
                 shots = shots * left // total_shots(experiments) // unit * unit
-                if spent and mitigates and shots < least:
+                if spent and not method.is_plain and shots < least:
                     return rounds.finish()
                 experiments = rounds.plan(_at(combination, shots), active)
             ran = rounds.run(backend, shots)
@@ -128,7 +123,7 @@ def measure_in_rounds(
             # A user's reference serves until the outcomes are plenty. Masked or corrected ones say
             # little of the words that a plain plan would measure.
             replan &= options.reference is None or spent > _GROWTH**2 * first
-            replan &= not mitigates
+            replan &= method.is_plain
             if replan and combination.is_one_state and ran[0].estimator.incidence.is_parity:
                 combination = _with_reference(combination, estimate)
     rounds.finish()
@@ -176,7 +171,7 @@ def _next_to_std_error(needs: Array, spent: int, shared: bool) -> tuple[float, b
 
 
 def _check_start(
-    combination: Combination, options: Options, goal: Goal, budget: tuple[int, int, int]
+    combination: Combination, options: Options, goal: ErrorGoal, budget: tuple[int, int, int]
 ) -> None:
     """Refuse to spend the whole budget on a precision that the circuits left out rule out."""
     (room, least, max_shots), precision = budget, goal.precision
@@ -193,13 +188,14 @@ def _check_start(
         )
 
 
-def _round_limits(combination: Combination, options: Options, mitigates: bool) -> tuple[int, ...]:
+def _round_limits(combination: Combination, setup: MeasuringSetup) -> tuple[int, ...]:
     """Return the unit of a round's shots, the least that cover, the first and the most."""
+    options = setup.options
     planners = [c.energy.planner for c in combination.contributions if len(c.energy.planner.table)]
     # Every multiple of a circuit's least shots can be shared out.
     unit = options.shot_unit * options.least_units
     circuits = max((planner.fewest_circuits for planner in planners), default=1)
-    least = max([unit * circuits, *(map(least_shots, planners) if mitigates else ())])
+    least = max([unit * circuits, *map(setup.method.least_shots, planners)])
     first = max(_FIRST_ROUND, _FIRST_SHOTS_PER_CIRCUIT * circuits, 2 * least)
     first, largest = math.ceil(first / unit) * unit, 2**62
     if options.max_circuits is None and planners:

@@ -27,7 +27,7 @@ _TABLED_WIRES = 2
 _MAX_MATRIX_WIRES = 3
 
 
-class Action(NamedTuple):
+class PauliAction(NamedTuple):
     """What a gate does to Pauli words. With neither field, anything on its own wires."""
 
     generator: tuple[Word, ...] | None = None
@@ -36,7 +36,7 @@ class Action(NamedTuple):
     is_local: bool = True
 
 
-Step = tuple[Action, tuple[Hashable, ...], int]  # with its wires and the index of its gate
+Step = tuple[PauliAction, tuple[Hashable, ...], int]  # with its wires and the index of its gate
 
 
 def steps(
@@ -56,19 +56,19 @@ def steps(
 
 
 @lru_cache(maxsize=1024)
-def _action(gate: gates.Description, width: int) -> Action:
+def _action(gate: gates.GateFacts, width: int) -> PauliAction:
     if gate.is_idle or not gate.is_local:
-        return Action(generator=(), is_local=gate.is_local)
+        return PauliAction(generator=(), is_local=gate.is_local)
     if gate.generator is not None:
-        return Action(generator=tuple(map(tuple, gate.generator.codes.tolist())))
+        return PauliAction(generator=tuple(map(tuple, gate.generator.codes.tolist())))
     if gate.matrix is None or width > _MAX_MATRIX_WIRES:
         # A diagonal gate is made of Z words. Beyond two wires, only each wire's letters matter.
         diagonal = (*map(tuple, (Z * np.eye(width, dtype=int)).tolist()), (Z,) * width)
-        return Action(generator=diagonal if gate.moves == () else None)
+        return PauliAction(generator=diagonal if gate.moves == () else None)
     matrix, (words, paulis) = gate.matrix, pauli_basis(width)
     present = np.abs(np.einsum("aij,bji->ab", matrix.conj().T @ paulis @ matrix, paulis)) > 1e-12
     rows = zip(words, present, strict=True)
-    return Action(images=tuple((w, tuple(itertools.compress(words, row))) for w, row in rows))
+    return PauliAction(images=tuple((w, tuple(itertools.compress(words, row))) for w, row in rows))
 
 
 def light_cones(circuit: Sequence[Step], codes: Array, wires: Sequence[Hashable]) -> dict[int, int]:
@@ -101,7 +101,7 @@ def _may_anticommute(sets: list[list[int]], word: Word) -> int:
     return unsure | parity
 
 
-def _carried(action: Action, sets: list[list[int]], affected: int) -> list[list[int]]:
+def _carried(action: PauliAction, sets: list[list[int]], affected: int) -> list[list[int]]:
     images = action.images
     if action.generator is not None and len(sets) <= _TABLED_WIRES:
         images = _rotated(action.generator)

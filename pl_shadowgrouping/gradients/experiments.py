@@ -17,7 +17,7 @@ from ..planning.planner import Planner
 from ..support.bits import Array, pack
 from . import two_terms
 from .cones import connected
-from .groups import Group, parallel_groups
+from .groups import ShiftGroup, parallel_groups
 from .rules import Rule, shift_rule
 
 Slot = tuple[int, int]  # a gate of the circuit, and one of its parameters
@@ -49,7 +49,9 @@ def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) 
     # Shares that a plan has tuned to all terms would not suit some of them.
     tuned = fixed and fixed.tuned_shares is not None
     if separate or tuned or not planner.has_pauli_terms or not _runs_as_written(energy, shifts):
-        groups = [Group([k], np.ones((1, len(planner.table)), bool)) for k in range(len(shifts))]
+        groups = [
+            ShiftGroup([k], np.ones((1, len(planner.table)), bool)) for k in range(len(shifts))
+        ]
     else:
         described = zip(*((s.gate, s.kind, s.added) for s in shifts), strict=True)
         groups = two_terms.affordable(

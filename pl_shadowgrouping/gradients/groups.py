@@ -22,14 +22,14 @@ _cache: LRUCache = LRUCache(maxsize=64)
 _lock = threading.Lock()
 
 
-class Group(NamedTuple):
+class ShiftGroup(NamedTuple):
     members: list[int]  # places among the gates that were given
     terms: Array  # (members, terms) booleans
 
 
 def parallel_groups(
     energy: Energy, gates: Sequence[int], kinds: Sequence[Hashable], added: Sequence[Sequence[Any]]
-) -> list[Group]:
+) -> list[ShiftGroup]:
     """Group the shifts of these gates, each of which brings its `added` gates along.
 
     Only those of equal kind go together; some need none.
@@ -57,7 +57,7 @@ def parallel_groups(
     for members in by_kind.values():
         terms = np.array([widened[found[gates[member]]] for member in members])
         for chosen in disjoint_groups(list(map(cones.as_set, terms))):
-            groups.append(Group([members[k] for k in chosen], terms[chosen]))
+            groups.append(ShiftGroup([members[k] for k in chosen], terms[chosen]))
     with _lock:
         _cache[key] = groups
     return groups

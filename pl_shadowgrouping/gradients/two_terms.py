@@ -13,7 +13,7 @@ from ..circuits import gates
 from ..circuits.energy import Energy
 from ..circuits.opening import opened
 from ..support.bits import count_ones
-from .groups import Group
+from .groups import ShiftGroup
 from .rules import Rule
 
 RULE: Rule = ((0.5, 1.0, np.pi / 2), (-0.5, 1.0, -np.pi / 2))
@@ -40,7 +40,9 @@ def phase_gates(energy: Energy) -> dict[int, Operator]:
     return {k: _phase(operations[k]) for k in excitations if _price(operations[k]) <= spare}
 
 
-def affordable(groups: list[Group], energy: Energy, phased: Sequence[int | None]) -> list[Group]:
+def affordable(
+    groups: list[ShiftGroup], energy: Energy, phased: Sequence[int | None]
+) -> list[ShiftGroup]:
     """Split groups with too many phase gates for one circuit. `phased` has each shift's gate."""
     if energy.extra_gates == "free" or all(gate is None for gate in phased):
         return groups
@@ -50,7 +52,7 @@ def affordable(groups: list[Group], energy: Energy, phased: Sequence[int | None]
         dearest = max(prices[member] for member in members)
         size = int(spare // dearest) if dearest else len(members)
         starts = range(0, len(members), size)
-        found += [Group(members[k : k + size], terms[k : k + size]) for k in starts]
+        found += [ShiftGroup(members[k : k + size], terms[k : k + size]) for k in starts]
     return found
 
 

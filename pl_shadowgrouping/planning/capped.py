@@ -10,7 +10,7 @@ from . import algorithm1
 from .algorithm1 import Weight
 from .cover import smallest_cover
 from .families import Compatibility
-from .selection import Cost, CoverSearch
+from .selection import AllocationCost, CoverSearch
 
 _AUTO_RATIO = 1.45  # circuits, in units of the smallest cover found
 # From this many shots a circuit on, rounding no longer affects which families are best.
@@ -49,7 +49,7 @@ def start_search(
     # largest weight of each setting, and the paper's Σ |h|/√N would even out their sum, which
     # overfeeds large families; see docs/architecture.md.
     sizes = np.abs(terms.table.coeffs)
-    return CoverSearch(terms, families, budget, Cost((sizes / sizes.max()) ** 2, 2), paid)
+    return CoverSearch(terms, families, budget, AllocationCost((sizes / sizes.max()) ** 2, 2), paid)
 
 
 def _key(terms: Compatibility, weight: Weight, budget: int, cap: int) -> tuple:

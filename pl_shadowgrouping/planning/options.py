@@ -19,7 +19,7 @@ class UnaskedAuto(str):
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """Checked options. docs/api.md describes them."""
+    """Checked options of planning. `options.PlanOptions` describes them."""
 
     max_circuits: int | str | None = "auto"
     weight: Weight = "bernstein"

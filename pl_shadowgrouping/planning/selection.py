@@ -19,7 +19,7 @@ _NOISE = 0.7  # of the logarithm of a weight, in the tries after the first
 _WORTH_A_CIRCUIT = 4e-3  # of the cost, divided by the number of circuits
 
 
-class Cost(NamedTuple):
+class AllocationCost(NamedTuple):
     stakes: Array  # (terms,)
     power: int
 
@@ -35,7 +35,7 @@ class CoverSearch:
         terms: Compatibility,
         families: list[Array],
         budget: int,
-        cost: Cost,
+        cost: AllocationCost,
         paid: Array | None = None,
     ) -> None:
         self.terms, self.families, self.budget = terms, list(families), budget

@@ -32,6 +32,9 @@ class Estimate:
             ``value`` where a warning has said that the correction was not made.
         fidelity: With ``mitigation``, the chance that the twin prepares its basis state. If the
             call runs several states, it is shaped like ``value``.
+        mitigation: The method that corrected the value, "twin" or "extrapolation", or None.
+        systematic_error: With ``mitigation``, the estimated size of the bias that it leaves. This
+            is an estimate from the data, and not a bound.
     """
 
     value: Any
@@ -45,12 +48,14 @@ class Estimate:
     leakage: float | None = field(default=None, kw_only=True)
     unmitigated: Any = field(default=None, kw_only=True)
     fidelity: Any = field(default=None, kw_only=True)
+    mitigation: str | None = field(default=None, kw_only=True)
+    systematic_error: Any = field(default=None, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
-        digits = {"leakage": 3, "unmitigated": 8, "fidelity": 3}
+        digits = {"leakage": 3, "systematic_error": 3, "unmitigated": 8, "fidelity": 3}
         optional = "".join(
             f", {name}={_show(getattr(self, name), n)}"
             for name, n in digits.items()

@@ -1,1 +1,1 @@
-"""Where to go next? A local model, a step, its shots and when to stop. Arrays in, arrays out."""
+"""Where to go next? The search, its sampler of slopes, its budget and the Clifford model."""

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..estimation.frame import Words
 from ..support.bits import Array
+from .tableau import Words
 
 _NEGLIGIBLE = 1e-9  # of the largest coefficient
 _MIXING = 0.3

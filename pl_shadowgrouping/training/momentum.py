@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..estimation.survey import OutOfShotsError, Question, Slopes
 from ..support.bits import Array
 from . import quadratic
-from .readings import Oracle, Step
+from .readings import Sampler, Step
+from .sampler import OutOfShotsError, SlopeRequest, Slopes
 
 _JITTER = 0.17, 0.26  # radians at first: as a rule, and where few shots must go far
 _JOURNEY = 200  # Newton steps that a stage should come to, before cooling
@@ -28,7 +28,9 @@ _REMEMBERED = 12
 _CAUTION = 2.5
 
 
-def momentum(oracle: Oracle, point: Array, rates: Array, tolerance: float | None) -> Iterator[Step]:
+def momentum(
+    oracle: Sampler, point: Array, rates: Array, tolerance: float | None
+) -> Iterator[Step]:
     """Yield each round of stages that grow, or without a tolerance of one that takes all shots."""
     state = _Descent(oracle, point, rates)
     yield state.advance(min(_FIRST_SHOTS * len(point), oracle.left / _ROUNDS[1]), 0.3)
@@ -41,7 +43,7 @@ def momentum(oracle: Oracle, point: Array, rates: Array, tolerance: float | None
     raise OutOfShotsError(state.fewest)
 
 
-def _stage(state: "_Descent", oracle: Oracle, shots: float, least_rounds: int) -> Iterator[Step]:
+def _stage(state: "_Descent", oracle: Sampler, shots: float, least_rounds: int) -> Iterator[Step]:
     """Cool down over these shots. The gain over the second half tells how much is left."""
     floor, middle, time = oracle.left - shots, None, 0.0
     while (left := oracle.left - floor) > 0:
@@ -65,7 +67,7 @@ def _stage(state: "_Descent", oracle: Oracle, shots: float, least_rounds: int) -
 
 
 class _Descent:
-    def __init__(self, oracle: Oracle, point: Array, rates: Array) -> None:
+    def __init__(self, oracle: Sampler, point: Array, rates: Array) -> None:
         self._oracle, self._point, self._rates = oracle, point, rates
         self._velocity, self._rounds = np.zeros(len(point)), deque[Slopes](maxlen=_REMEMBERED)
         self._count = 0
@@ -75,7 +77,7 @@ class _Descent:
 
     def advance(self, shots: float, stride: float) -> Step:
         """Take a step that, kept up, would come to `stride` Newton steps in each round."""
-        [new] = self._oracle.slopes([Question(self._point, 1 / self.scales)], shots)
+        [new] = self._oracle.slopes([SlopeRequest(self._point, 1 / self.scales)], shots)
         self.fewest = new.shots if new.shots > 1.1 * shots else self.fewest
         self._rounds.append(new)
         amplitudes = quadratic.curvatures(self._rounds, new.point, self._rates)[2] / self._rates**2

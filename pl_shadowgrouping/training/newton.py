@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.survey import Question, Slopes
 from ..support.bits import Array
 from . import quadratic
-from .readings import Oracle, Step, whole_if_last
-from .saddles import Trials
+from .readings import Sampler, Step, whole_if_last
+from .saddles import SaddleProbes
+from .sampler import SlopeRequest, Slopes
 from .shrinkage import Posterior
 
 _SHOTS_PER_GATE = 1000  # in the first round
@@ -37,7 +37,7 @@ class Guess:
 
 
 def newton(
-    oracle: Oracle, guess: Guess, trials: Trials, tolerance: float | None
+    oracle: Sampler, guess: Guess, trials: SaddleProbes, tolerance: float | None
 ) -> Generator[Step, None, Array]:
     """Yield each round. Return a point to go on from, if this search does not suit the energy."""
     active, rates, point = guess.active, guess.rates, guess.point.copy()
@@ -49,7 +49,7 @@ def newton(
     for _ in range(_MOST_ROUNDS):
         asked = trials.questions(point, effort**2 * importance.max())
         whole, *tried = oracle.slopes(
-            [Question(point, importance), *asked], whole_if_last(shots, oracle.left)
+            [SlopeRequest(point, importance), *asked], whole_if_last(shots, oracle.left)
         )
         trials.record(tried)
         rounds.append(latest := whole.of(active))
@@ -128,7 +128,9 @@ def _posterior(model: quadratic.Quadratic, guess: Guess, curvatures: Array) -> P
     return max(found, key=lambda posterior: posterior.evidence)
 
 
-def _growth(posterior: Posterior, trials: Trials, tolerance: float | None) -> tuple[float, float]:
+def _growth(
+    posterior: Posterior, trials: SaddleProbes, tolerance: float | None
+) -> tuple[float, float]:
     """Return the next round over all before it, and how many times faster the trials grow."""
     if tolerance is None:
         return 3.0, 1.0

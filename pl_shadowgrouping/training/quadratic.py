@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..estimation.survey import Slopes
 from ..support.bits import Array
+from .sampler import Slopes
 
 _BENDING = 0.25  # the relative error of a predicted change of slope, for each radian of distance
 _LEAST_EIGENVALUE = 0.1  # relative to the guess at the Hessian

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from ..estimation.survey import Question, Slopes
 from ..support.bits import Array
+from .sampler import SlopeRequest, Slopes
 
 
-class Oracle(Protocol):
+class Sampler(Protocol):
     """Each call is one round. It takes about the shots given, within what covers and is left."""
 
     @property
     def left(self) -> int:
         """The shots that training may still take."""
 
-    def slopes(self, questions: Sequence[Question], shots: float) -> list[Slopes]: ...
+    def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]: ...
 
     def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
         """Return the energy at each point, and its variance."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimation.survey import Question, Slopes
 from ..support.bits import Array
 from .expansion import Expansion
+from .sampler import SlopeRequest, Slopes
 
 MOST_DIRECTIONS = 6
 _DISTANCE = 0.45  # radians; a well that is narrower is also shallow
@@ -32,7 +32,7 @@ def soft_directions(expansion: Expansion, chosen: Array, margin: float) -> list[
     return directions
 
 
-class Trials:
+class SaddleProbes:
     """The slope a little way along each direction, averaged over the rounds until it is clear."""
 
     def __init__(self, directions: Sequence[Array]) -> None:
@@ -47,10 +47,10 @@ class Trials:
         """Count the directions that are not yet clear."""
         return len(self._open)
 
-    def questions(self, point: Array, importance: float) -> list[Question]:
+    def questions(self, point: Array, importance: float) -> list[SlopeRequest]:
         directions = [self._directions[k] for k in self._open]
         return [
-            Question(point + d, _EFFORT * importance * (d / _DISTANCE) ** 2) for d in directions
+            SlopeRequest(point + d, _EFFORT * importance * (d / _DISTANCE) ** 2) for d in directions
         ]
 
     def record(self, answers: Sequence[Slopes]) -> None:

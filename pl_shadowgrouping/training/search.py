@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.survey import OutOfShotsError
 from ..support.bits import Array
 from .expansion import Expansion, free_step
 from .momentum import momentum
 from .newton import Guess, newton
-from .readings import Oracle, Step
-from .saddles import MOST_DIRECTIONS, Trials, soft_directions
+from .readings import Sampler, Step
+from .saddles import MOST_DIRECTIONS, SaddleProbes, soft_directions
+from .sampler import OutOfShotsError
 from .surface import surface
 
 _FEW, _FEW_IF_SHARED = 6, 24  # parameters, for the Gaussian process
@@ -22,7 +22,7 @@ _NUDGE = 0.05  # radians, off a start that may be a saddle
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class AnsatzFacts:
     """What the circuit tells of the energy."""
 
     start: Array
@@ -35,20 +35,20 @@ class Outline:
 class Search:
     """Iterate over `steps`, from `first`. The gates of `frozen` parameters at 0 need not run."""
 
-    def __init__(self, outline: Outline) -> None:
-        self._outline, self.first, size = outline, outline.start, len(outline.start)
-        sharing = np.sqrt(outline.gates.clip(1, _SHARED))
-        self._rates = np.where(outline.rates > 0, outline.rates, 1) * sharing
+    def __init__(self, facts: AnsatzFacts) -> None:
+        self._facts, self.first, size = facts, facts.start, len(facts.start)
+        sharing = np.sqrt(facts.gates.clip(1, _SHARED))
+        self._rates = np.where(facts.rates > 0, facts.rates, 1) * sharing
         self._guess, self._soft = None, list[Array]()
         self.frozen = np.zeros(size, bool)
-        if outline.expansion is not None:
-            self._read(outline.expansion)
-        if self._guess is None and outline.only_excitations and not self._suits_surface:
+        if facts.expansion is not None:
+            self._read(facts.expansion)
+        if self._guess is None and facts.only_excitations and not self._suits_surface:
             self._guess = Guess(self.first, np.arange(size), self._rates)
 
     @property
     def _suits_surface(self) -> bool:
-        gates = self._outline.gates
+        gates = self._facts.gates
         return len(gates) <= (_FEW_IF_SHARED if gates.mean() >= _SHARED else _FEW)
 
     def _read(self, whole: Expansion) -> None:
@@ -65,7 +65,7 @@ class Search:
         if frozen.any() and (len(soft) > MOST_DIRECTIONS or not self._has_minimum(hessian)):
             self._read(whole._replace(frozen=frozen & False))
             return
-        rates = np.maximum(self._outline.rates[active], part.speeds)
+        rates = np.maximum(self._facts.rates[active], part.speeds)
         rates = np.where(rates > 0, rates, 1)
         length = np.abs(step * rates).max()
         if not start.any():
@@ -79,7 +79,7 @@ class Search:
         values, vectors = np.linalg.eigh(hessian / np.outer(roots, roots))
         safe = (vectors * np.abs(values).clip(_WELL_POSED)) @ vectors.T * np.outer(roots, roots)
         own = part.own_curvatures + raises * np.abs(part.own_curvatures) / roots**2
-        own = np.maximum(own, np.diag(hessian) / self._outline.gates[active].clip(1) / 2)
+        own = np.maximum(own, np.diag(hessian) / self._facts.gates[active].clip(1) / 2)
         self._guess = Guess(self.first, active, rates, safe, own, step)
         self._soft = [*soft, *soft_directions(whole, active, margin)][:MOST_DIRECTIONS]
         self.frozen = frozen
@@ -90,9 +90,9 @@ class Search:
         if diagonal.min() <= 1e-6 * np.abs(hessian).max():
             return False
         least = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))[0]
-        return least > (-_WELL_POSED if self._outline.only_excitations else _WELL_POSED)
+        return least > (-_WELL_POSED if self._facts.only_excitations else _WELL_POSED)
 
-    def least_shots(self, penniless: Oracle) -> int:
+    def least_shots(self, penniless: Sampler) -> int:
         """Return the shots that cover the first round, from an oracle that has none."""
         try:
             next(self.steps(penniless, None))
@@ -100,15 +100,15 @@ class Search:
             return error.needed
         raise AssertionError("A round ran without shots.")
 
-    def steps(self, oracle: Oracle, tolerance: float | None) -> Iterator[Step]:
+    def steps(self, oracle: Sampler, tolerance: float | None) -> Iterator[Step]:
         """Yield each round, until the oracle has no shots left."""
         point, rates = self.first, self._rates
         if self._guess is not None:
-            point = yield from newton(oracle, self._guess, Trials(self._soft), tolerance)
+            point = yield from newton(oracle, self._guess, SaddleProbes(self._soft), tolerance)
         nudges = _NUDGE * np.random.default_rng(0).normal(size=len(point)) / rates
         if self._suits_surface:
             yield from surface(oracle, point, rates, tolerance)
-        elif self._guess is not None and self._outline.only_excitations:
+        elif self._guess is not None and self._facts.only_excitations:
             guess = Guess(point + nudges, np.arange(len(point)), rates)
-            point = yield from newton(oracle, guess, Trials([]), tolerance)
+            point = yield from newton(oracle, guess, SaddleProbes([]), tolerance)
         yield from momentum(oracle, point + nudges * (point == 0), rates, tolerance)

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
 from ..support.bits import Array
-from .readings import Oracle, Step, whole_if_last
+from .readings import Sampler, Step, whole_if_last
 
 _LENGTH, _LENGTH_DOUBT = 1.5, 0.3  # radians, and the deviation of its logarithm
 _RADII = (0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05)  # of a round's points, in lengths
@@ -90,7 +90,7 @@ class _Process(NamedTuple):
         return float(((variances + (self.mean(point)[1] @ vectors) ** 2) / values).sum() / 2)
 
 
-def surface(oracle: Oracle, point: Array, rates: Array, tolerance: float | None) -> Iterator[Step]:
+def surface(oracle: Sampler, point: Array, rates: Array, tolerance: float | None) -> Iterator[Step]:
     """Yield each round, which measures the energy at a centre and on a cross around it."""
     size, rng = len(point), np.random.default_rng(0)
     best = centre = point * rates

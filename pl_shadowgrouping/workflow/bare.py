@@ -13,10 +13,10 @@ from ..backends.reading import read_run
 from ..backends.unmeasured import warn_if_unmeasured
 from ..circuits.energy import Energy
 from ..estimation.observables import Observables, is_energy
-from ..estimation.request import Request
 from ..paulis.operators import any_traced
 from ..readout.circuits import counts_tapes, readout_gates
 from ..support.bits import unpack
+from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements
 
 # Tapes, and the way from their results to values and the (rows, values) weights of those.
@@ -26,14 +26,14 @@ Reading = tuple[list[QuantumScript], Callable[[Sequence[Any]], tuple[list[Any], 
 def split_tape(
     tape: QuantumScript, request: Request
 ) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
-    if request.route.checkpoint:
+    if request.execution.checkpoint:
         raise ValueError(
             "checkpoint= needs the circuits to run through shadow_grouping. Apply it to a QNode, "
             "not to a tape or a pipeline."
         )
-    if request.route.mitigates:
+    if not request.method.is_plain:
         raise ValueError(
-            "mitigation='auto' needs the device, which a bare tape does not name. Apply "
+            "mitigation= needs the device, which a bare tape does not name. Apply "
             "shadow_grouping to a QNode."
         )
     planned = request.read(tape)

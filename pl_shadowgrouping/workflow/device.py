@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,20 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
-from ..backends.backend import Backend, Route
-from ..backends.journal import Role
+from ..backends.backend import Backend
+from ..backends.journal import BatchOrigin
 from ..circuits.energy import Experiment
 from ..estimation.combination import Combination, Contribution
-from ..estimation.mitigation import Mitigated
+from ..estimation.method import MeasuringMethod
 from ..gradients.experiments import gradient_experiments
 from ..support import private
 from ..support.bits import Array
 from . import inspection
 from .differentiation import energy_gradient, guarded
 from .measurement import EnergyMP, Key, budget_key, budget_keys
+from .origins import origin_of
+from .request import Request
 from .results import first, pack_result, unpack_result
-from .roles import role_of
 from .seeds import without_seeds
 
 _OTHER_GRADIENT = (
@@ -40,11 +42,11 @@ class GroupingDevice(qml.devices.Device):
     """
 
     inner: Any
-    route: Route
+    request: Request
     in_call: bool
 
-    def __init__(self, inner: Any, route: Route, in_call: bool = False) -> None:
-        self.__dict__.update(inner=inner, route=route, in_call=in_call)
+    def __init__(self, inner: Any, request: Request, in_call: bool = False) -> None:
+        self.__dict__.update(inner=inner, request=request, in_call=in_call)
 
     name = property(lambda self: self.inner.name)
     wires = property(lambda self: self.inner.wires)
@@ -69,7 +71,12 @@ class GroupingDevice(qml.devices.Device):
         sampling = replace(config, gradient_method=qml.gradients.param_shift)
         keyed = private.jax_key(self.inner) is not None
         device = private.with_stream(self.inner, 0) if keyed else self.inner
-        if self.route.mitigates and self.in_call and circuit and circuit.trainable_params:
+        if (
+            not self.request.method.is_plain
+            and self.in_call
+            and circuit
+            and circuit.trainable_params
+        ):
             _check_gradient(self._gradient_method(config))
         resolved = device.setup_execution_config(sampling, circuit)
         changes = {"gradient_method": self._gradient_method(config), "convert_to_numpy": True}
@@ -93,7 +100,9 @@ class GroupingDevice(qml.devices.Device):
             return qml.CompilePipeline(qml.transforms.broadcast_expand)
         if self.in_call:
             # Each state of a batch has its own twin.
-            expand = qml.transforms.broadcast_expand if self.route.mitigates else _unbatch_one
+            expand = (
+                _unbatch_one if self.request.method.is_plain else qml.transforms.broadcast_expand
+            )
             return qml.CompilePipeline(expand)
         options = {"device": self.inner, "config": _sampling(execution_config)}
         return qml.CompilePipeline(BoundTransform(inspection.as_on_device, kwargs=options))
@@ -103,15 +112,16 @@ class GroupingDevice(qml.devices.Device):
             return self.execute((circuits,), execution_config)[0]
         config = _sampling(execution_config or self.setup_execution_config(None, circuits[0]))
         tapes, key = without_seeds(circuits)
-        backend = Backend(self.inner, config, self.route, key)
+        backend = Backend(self.inner, config, self.request.execution, key)
         is_null = isinstance(self.inner, qml.devices.NullQubit)  # its results are zeros
-        measure = _mitigated if self.route.mitigates and not is_null else _unmitigated
+        method = self.request.method
+        measure = _unmitigated if method.is_plain or is_null else partial(_mitigated, method)
         # If planning a gradient fails, the energy's paid circuits are kept.
-        with backend.serving(role := role_of(circuits)):
+        with backend.serving(origin := origin_of(circuits)):
             tapes = [inspection.take_snapshots(t, backend.provider.device, config) for t in tapes]
             others = [[m for m in t.measurements if not isinstance(m, EnergyMP)] for t in tapes]
             plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
-            rows, results = measure(backend, tapes, list(plain.values()), role)
+            rows, results = measure(backend, tapes, list(plain.values()), origin)
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
         return tuple(
             _assemble(
@@ -140,11 +150,14 @@ _Measured = tuple[list[dict[Key, Array]], list[Any]]  # each tape's rows, and th
 
 
 def _unmitigated(
-    backend: Backend, tapes: Sequence[QuantumScript], plain: list[QuantumScript], role: Role
+    backend: Backend,
+    tapes: Sequence[QuantumScript],
+    plain: list[QuantumScript],
+    origin: BatchOrigin,
 ) -> _Measured:
     asked = [{key: _experiments(tape, key) for key in budget_keys(tape)} for tape in tapes]
     flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
-    estimates, results = backend.estimates(flat, plain, role)
+    estimates, results = backend.estimates(flat, plain, origin)
     measured = dict(zip(flat, estimates, strict=True))
     return [
         {key: _rows(tape, key, found, measured) for key, found in by_key.items()}
@@ -153,7 +166,11 @@ def _unmitigated(
 
 
 def _mitigated(
-    backend: Backend, tapes: Sequence[QuantumScript], plain: list[QuantumScript], role: Role
+    method: MeasuringMethod,
+    backend: Backend,
+    tapes: Sequence[QuantumScript],
+    plain: list[QuantumScript],
+    origin: BatchOrigin,
 ) -> _Measured:
     asked, flat = {}, []
     for index, tape in enumerate(tapes):
@@ -161,12 +178,12 @@ def _mitigated(
             raise ValueError(_OTHER_GRADIENT)
         for key in budget_keys(tape):
             combination = _combination(tape, key)
-            asked[index, key] = Mitigated(backend, combination)
+            asked[index, key] = method.start(backend, combination)
             flat += asked[index, key].plan(combination)
-    runs, results = backend.estimates(flat, plain, role, keep=True)
+    runs, results = backend.estimates(flat, plain, origin, keep=True)
     ran, rows = dict(zip(flat, runs, strict=True)), [dict[Key, Array]() for _ in tapes]
     for (index, key), mitigated in asked.items():
-        if backend.route.bill is None:
+        if backend.execution.bill is None:
             mitigated.record(ran)
             mitigated.finish()
         rows[index][key] = mitigated.values.reshape(1, -1, len(key[1].offsets))

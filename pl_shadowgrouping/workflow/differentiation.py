@@ -43,7 +43,7 @@ def _decompose_for_steps(tape: QuantumScript, *args: Any, **options: Any) -> Tra
 
 def _may_add_noise(tape: QuantumScript) -> bool:
     ours = (m for m in tape.measurements if isinstance(m, EnergyMP))
-    return not all(only_compiles(m.budget.route.transforms) for m in ours)
+    return not all(only_compiles(m.budget.execution.transforms) for m in ours)
 
 
 def _decomposed(tape: QuantumScript, is_ready: Callable[[Operator], bool]) -> Transformed:

@@ -11,12 +11,12 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from ..estimation.budget import Budget
 from ..estimation.observables import is_energy
-from ..estimation.request import Request
+from ..estimation.planned import PlannedObservables
 from ..gradients.experiments import Slot
 from ..support.private import OpaqueExpectation
 from .hidden import with_trained_in_sight
+from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements
 
 
@@ -30,13 +30,17 @@ class EnergyMP(OpaqueExpectation):
     slots: tuple[Slot, ...] | None = None
     is_shifted = False  # whether its circuit serves a gradient
 
-    def __init__(self, budget: Budget, span: slice, wires: Sequence[Any], source: Any) -> None:
+    def __init__(
+        self, budget: PlannedObservables, span: slice, wires: Sequence[Any], source: Any
+    ) -> None:
         self.budget, self.span, self.source = budget, span, source
         self._identity = uuid.uuid4().int
         with qml.QueuingManager.stop_recording():
             super().__init__(wires=qml.wires.Wires(list(wires)) if len(wires) else None)
 
-    def for_gradient(self, budget: Budget, slots: tuple[Slot, ...] | None = None) -> "EnergyMP":
+    def for_gradient(
+        self, budget: PlannedObservables, slots: tuple[Slot, ...] | None = None
+    ) -> "EnergyMP":
         changed = copy.copy(self)
         changed.budget, changed.slots, changed.is_shifted = budget, slots, True
         changed._identity = uuid.uuid4().int
@@ -73,7 +77,7 @@ class EnergyMP(OpaqueExpectation):
     process_samples = process_counts = process_state = process_density_matrix = _refuse
 
 
-Key = tuple[int, Budget, tuple[Hashable, ...], tuple[Slot, ...] | None]
+Key = tuple[int, PlannedObservables, tuple[Hashable, ...], tuple[Slot, ...] | None]
 
 
 def budget_key(copy: int, measurement: EnergyMP) -> Key:

@@ -7,13 +7,13 @@ import numpy as np
 import pennylane as qml
 
 from ..circuits.gates import describe
-from ..estimation.frame import in_frame
-from ..estimation.linearised import Linearised, Summand
-from ..estimation.survey import top_frequency
+from ..estimation.linearised import LinearisedCost, LinearisedEnergy
 from ..gradients.experiments import Slot
 from ..support.bits import Array
 from ..training.expansion import Expansion, expand
-from ..training.search import Outline
+from ..training.sampler import top_frequency
+from ..training.search import AnsatzFacts
+from ..training.tableau import in_frame
 from .parameters import Parameters
 from .tracing import linearised, value_of
 
@@ -28,7 +28,7 @@ _TRACE_THEM = (
 
 
 class Objective:
-    """Calls the QNode at a point, which after `outline` holds only the parameters that matter."""
+    """Calls the QNode at a point, which after `facts` holds only the parameters that matter."""
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class Objective:
         """Return a point as the user gave the start: nested alike, and of the same types."""
         return self._parameters.like_given(self._whole(point))
 
-    def at(self, point: Array, derivatives: bool) -> Linearised:
+    def at(self, point: Array, derivatives: bool) -> LinearisedCost:
         omitted = self.frozen & (point == 0)
         with np.errstate(all="ignore"):
             traced = derivatives or omitted.any()
@@ -73,27 +73,27 @@ class Objective:
     def _arguments(self, vector: Any) -> list[Any]:
         return [self._parameters.nested(vector), *self._args]
 
-    def _linearised(self, point: Array) -> Linearised:
+    def _linearised(self, point: Array) -> LinearisedCost:
         vector = self._parameters.traceable(self._whole(point))
         found = linearised(self._qnode, vector, self._arguments, self._kwargs, self._separate)
         return found.of(self._used)
 
-    def _value_at(self, point: Array) -> Linearised:
+    def _value_at(self, point: Array) -> LinearisedCost:
         value = value_of(self._qnode, (self.params(point), *self._args), self._kwargs, False)
         none = np.zeros((0, len(point)))
         summands = [
-            Summand(energy, weights[0], np.zeros((energy.rows, len(point))), [], none)
+            LinearisedEnergy(energy, weights[0], np.zeros((energy.rows, len(point))), [], none)
             for energy, weights, _ in value.contributions
         ]
-        return Linearised(summands, value.constants[0], np.zeros(len(point)), self._separate)
+        return LinearisedCost(summands, value.constants[0], np.zeros(len(point)), self._separate)
 
-    def _probe(self, step: Array) -> Linearised | None:
+    def _probe(self, step: Array) -> LinearisedCost | None:
         try:
             return self.at(self.start + step, True)
         except ValueError:  # the start may lie near the edge of a function's domain
             return None
 
-    def outline(self) -> Outline:
+    def facts(self) -> AnsatzFacts:
         """Read the circuit at the start, and beside it, where no slope is 0 by chance."""
         step = _PROBE * np.random.default_rng(0).uniform(0.5, 1, len(self.start))
         try:
@@ -115,11 +115,11 @@ class Objective:
             )
         self._used, self.frozen = used, self.frozen[used]
         if self.trains_coeffs:
-            return Outline(self.start, rates[used], gates[used])
+            return AnsatzFacts(self.start, rates[used], gates[used])
         turned = (s.energy.operations[gate] for s in near.summands for gate, _ in s.slots)
         excitations = all(describe(gate).exchanged for gate in turned)
         expansion = beside and self._expansion(here.of(used), beside.of(used), step[used])
-        return Outline(self.start, rates[used], gates[used], excitations, expansion)
+        return AnsatzFacts(self.start, rates[used], gates[used], excitations, expansion)
 
     def rates_at(self, point: Array) -> Array:
         found = self._probe(point - self.start)
@@ -144,10 +144,10 @@ class Objective:
                     f"The QNode runs, but cannot be differentiated by params. {_TRACE_THEM}"
                 ) from error
 
-    def _check_all_traced(self, beside: Linearised, step: Array) -> None:
+    def _check_all_traced(self, beside: LinearisedCost, step: Array) -> None:
         """A number that autodiff has lost sight of would seem to have no slope."""
 
-        def differs(other: Linearised | None) -> bool:
+        def differs(other: LinearisedCost | None) -> bool:
             left, right = _constants(beside), _constants(other or beside)
             return left.shape == right.shape and not np.allclose(left, right, _SAME, _SAME)
 
@@ -159,7 +159,7 @@ class Objective:
             )
 
     def _influences(
-        self, here: Linearised, near: Linearised, step: Array
+        self, here: LinearisedCost, near: LinearisedCost, step: Array
     ) -> tuple[Array, Array, Array]:
         """Return `_influence`, with rates that hold for about a radian around the start.
 
@@ -177,7 +177,9 @@ class Objective:
                 gates, weighed = np.maximum(gates, turned), weighed | weighs
         return rates, gates, weighed
 
-    def _expansion(self, here: Linearised, beside: Linearised, step: Array) -> Expansion | None:
+    def _expansion(
+        self, here: LinearisedCost, beside: LinearisedCost, step: Array
+    ) -> Expansion | None:
         """Expand around 0, if the angles are linear in the parameters and all else is Clifford."""
         if len(here.summands) != 1 or len(beside.summands) != 1:
             return None
@@ -197,7 +199,7 @@ class Objective:
         return framed and expand(*framed, jacobian, self.start)
 
 
-def _influence(found: Linearised) -> tuple[Array, Array, Array]:
+def _influence(found: LinearisedCost) -> tuple[Array, Array, Array]:
     """Return each parameter's fastest rate, its number of gates, and whether it weighs a term."""
     rates, gates = np.zeros((2, len(found.constant_slopes)))
     weighed = found.constant_slopes != 0
@@ -209,14 +211,14 @@ def _influence(found: Linearised) -> tuple[Array, Array, Array]:
     return rates, gates, weighed
 
 
-def _gate_numbers(summand: Summand, left_out: Collection[Slot] = ()) -> Iterator[Array]:
+def _gate_numbers(summand: LinearisedEnergy, left_out: Collection[Slot] = ()) -> Iterator[Array]:
     for gate, operation in enumerate(summand.energy.operations):
         for place, value in enumerate(operation.data):
             if (gate, place) not in left_out and np.asarray(value).dtype.kind in "fc":
                 yield np.ravel(value)
 
 
-def _constants(found: Linearised) -> Array:
+def _constants(found: LinearisedCost) -> Array:
     """Return the gates' and the terms' numbers that have no derivative."""
     numbers = [np.zeros(0)]
     for summand in found.summands:
@@ -227,7 +229,7 @@ def _constants(found: Linearised) -> Array:
     return np.concatenate(numbers)
 
 
-def _is_finite(found: Linearised) -> bool:
+def _is_finite(found: LinearisedCost) -> bool:
     return all(
         np.isfinite(numbers).all()
         for s in found.summands

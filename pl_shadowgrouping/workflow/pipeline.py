@@ -10,7 +10,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
-from ..backends.transformed import Attached, name_of
+from ..backends.transformed import DeviceTransforms, name_of
 from ..estimation.observables import is_energy
 from ..support import private
 from . import measurement
@@ -51,7 +51,7 @@ def final_of(pipeline: Any) -> tuple[list[BoundTransform], BoundTransform | None
 
 
 def arranged(
-    pipeline: Any, attached: Attached, stage: list[BoundTransform]
+    pipeline: Any, attached: DeviceTransforms, stage: list[BoundTransform]
 ) -> list[BoundTransform]:
     """Return the transforms to run, with those `attached` to the device and our first `stage`."""
     transforms, final = final_of(pipeline)

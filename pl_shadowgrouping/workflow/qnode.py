@@ -11,7 +11,6 @@ from pennylane.transforms.core import BoundTransform
 from ..backends import transformed
 from ..backends.backend import jax_key_data, keeps_circuits
 from ..backends.transformed import name_of
-from ..estimation.request import Request
 from ..support import private
 from ..support.versions import check_on_qubits, explaining_new_jax
 from . import pipeline
@@ -19,6 +18,7 @@ from .device import GroupingDevice
 from .hidden import explaining_boxed_operators
 from .measurement import check_eager
 from .qjit.callback import compiled_call
+from .request import Request
 from .seeds import add_seed, mark_run
 
 _ADD_SEED, _MARK_RUN = qml.transform(add_seed), qml.transform(mark_run)
@@ -34,7 +34,7 @@ class GroupedQNode(qml.QNode):
 
     def update(self, **kwargs: Any) -> "GroupedQNode":
         # PennyLane rebuilds the QNode from its first arguments, which hold the real device.
-        return _wrap(super().update(**kwargs), self.device.route)
+        return _wrap(super().update(**kwargs), self.device.request)
 
     @explaining_new_jax()
     @explaining_boxed_operators()
@@ -76,7 +76,7 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     if request is None or follower in pipeline.WITHOUT_ENERGY:
         node = _without_us(qnode)
         if follower == "metric_tensor" and request and has_shots:
-            _keep_plain_tapes(node, request.route)
+            _keep_plain_tapes(node, request)
         return node
     if not has_shots:  # the first stage only warns
         node.device = device
@@ -84,12 +84,12 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     check_on_qubits(device)
     _check_differentiation(qnode.diff_method, follower)
     request = replace(request.on(device), followed_by=follower)
-    node.device = GroupingDevice(device, request.route)
+    node.device = GroupingDevice(device, request)
     attached = transformed.attached_to(device, lambda: sampling_config(node))
-    request = replace(request, route=replace(request.route, transforms=attached.below))
-    node.device = GroupingDevice(device, request.route, in_call=True)
+    request = request.executed_with(transforms=attached.below)
+    node.device = GroupingDevice(device, request, in_call=True)
     stage, key = [_first_stage(request)], jax_key_data(device)
-    if not follower and keeps_circuits(device, request.route):
+    if not follower and keeps_circuits(device, request.execution):
         stage.append(BoundTransform(_MARK_RUN))
     if qml.math.is_abstract(key):
         stage.append(BoundTransform(_ADD_SEED, (key,)))
@@ -97,13 +97,13 @@ def for_call(qnode: qml.QNode, request: Request | None, has_shots: bool = True) 
     return node
 
 
-def _keep_plain_tapes(node: qml.QNode, route: Any) -> None:
+def _keep_plain_tapes(node: qml.QNode, request: Request) -> None:
     """Run them through the backend where they are paid for, so that a failure loses none."""
-    if keeps_circuits(device := node.device, route):
-        node.device = GroupingDevice(device, route)
+    if keeps_circuits(device := node.device, request.execution):
+        node.device = GroupingDevice(device, request)
         attached = transformed.attached_to(device, lambda: sampling_config(node))
-        route = replace(route, transforms=(*attached.ahead, *attached.below))
-        node.device = GroupingDevice(device, route, in_call=True)
+        request = request.executed_with(transforms=(*attached.ahead, *attached.below))
+        node.device = GroupingDevice(device, request, in_call=True)
 
 
 def sampling_config(node: qml.QNode) -> Any:
@@ -160,10 +160,10 @@ def with_request(qnode: qml.QNode, request: Request) -> GroupedQNode:
             f"shadow_grouping cannot follow {name_of(transforms[-1])}. Apply it first."
         )
     transforms.insert(len(transforms) if place is None else place, _first_stage(request))
-    return _wrap(node, request.route)
+    return _wrap(node, request)
 
 
-def _wrap(qnode: qml.QNode, route: Any) -> GroupedQNode:
-    qnode.device = GroupingDevice(real_device(qnode), route)
+def _wrap(qnode: qml.QNode, request: Request) -> GroupedQNode:
+    qnode.device = GroupingDevice(real_device(qnode), request)
     qnode.__class__ = GroupedQNode
     return qnode

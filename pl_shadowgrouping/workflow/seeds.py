@@ -12,21 +12,23 @@ from pennylane.tape import QuantumScript
 from .results import first
 
 
-class Passenger(qml.operation.Operation):
+class CarrierOperation(qml.operation.Operation):
     """Some numbers as a parameter, which is all that JAX's callback is given."""
 
     num_params, ndim_params, grad_method = 1, (1,), None
 
 
-class Seed(Passenger):
+class Seed(CarrierOperation):
     """The numbers of a key."""
 
 
-class RunMark(Passenger):
+class RunMark(CarrierOperation):
     """A random number, drawn once for each run of a JAX program, however often that calls back."""
 
 
-def _with_passenger(tape: QuantumScript, kind: type[Passenger], numbers: Any) -> QuantumScript:
+def _with_passenger(
+    tape: QuantumScript, kind: type[CarrierOperation], numbers: Any
+) -> QuantumScript:
     with qml.QueuingManager.stop_recording():
         operations = [*tape.operations, kind(numbers, wires=[])]
     return tape.copy(operations=operations, trainable_params=tape.trainable_params)
@@ -53,7 +55,7 @@ def without_seeds(tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], 
     """Return the tapes without their passengers, and the key's numbers if they carried any."""
     plain, key = [], None
     for tape in tapes:
-        while tape.operations and isinstance(last := tape.operations[-1], Passenger):
+        while tape.operations and isinstance(last := tape.operations[-1], CarrierOperation):
             key = last.data[0] if isinstance(last, Seed) else key
             size = sum(len(operation.data) for operation in tape.operations[:-1])
             trained = [index for index in tape.trainable_params if index < size]

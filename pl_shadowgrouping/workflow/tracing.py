@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 from ..circuits.energy import Energy
 from ..circuits.gates import postselects, takes_angles
 from ..estimation.combination import Combination, Contribution
-from ..estimation.linearised import Linearised, Summand
+from ..estimation.linearised import LinearisedCost, LinearisedEnergy
 from ..gradients.rules import no_rule
 from ..paulis.operators import is_traced, known_value
 from ..support import private
@@ -25,7 +25,7 @@ _LINEAR = 1e-4  # relative; admits single precision
 _DECOMPOSE = qml.transform(decompose_trained)
 
 
-class Trace:
+class PipelinePass:
     """One pass through a QNode's pipeline: the tapes for the device, and the way back from them."""
 
     @explaining_boxed_operators()
@@ -99,7 +99,7 @@ class Trace:
 
 
 def value_of(qnode: qml.QNode, args: Any, kwargs: Any, separate: bool) -> Combination:
-    trace = Trace(qnode, args, kwargs)
+    trace = PipelinePass(qnode, args, kwargs)
     energies, probed = trace.energies(), require_known(trace.probe()).astype(float)
     weights, arrange = probed[1:].T, flatten(trace.output(trace.offsets))[1]
     contributions = [Contribution(energy, weights[:, rows]) for _, rows, energy in energies]
@@ -115,12 +115,12 @@ def gradient_of(
 
 def linearised(
     qnode: qml.QNode, point: Any, arguments: Callable[[Any], Any], kwargs: Any, separate: bool
-) -> Linearised:
+) -> LinearisedCost:
     """Apply the chain rule to Σ_r weight_r(x) · row_r(gate parameters(x))."""
     seen: dict[str, Any] = {}
 
     def classical_part(vector: Any) -> Any:
-        trace = Trace(qnode, arguments(vector), kwargs, _DECOMPOSE)
+        trace = PipelinePass(qnode, arguments(vector), kwargs, _DECOMPOSE)
         probed = trace.probe()
         if qml.math.shape(probed)[1] != 1:
             raise ValueError(
@@ -159,9 +159,11 @@ def linearised(
         if own and postselects(energy.operations):
             raise ValueError(f"The gradient has no bound to give. {POSTSELECTION}")
         slots = [seen["trained"][k][1] for k in own]
-        summands.append(Summand(energy, weights[rows], by_weight[rows], slots, by_gate[own]))
+        summands.append(
+            LinearisedEnergy(energy, weights[rows], by_weight[rows], slots, by_gate[own])
+        )
     constant = float(seen["weights"][0, 0] + weights @ offsets)
-    return Linearised(summands, constant, jacobian[0] + offsets @ by_weight, separate)
+    return LinearisedCost(summands, constant, jacobian[0] + offsets @ by_weight, separate)
 
 
 def as_vector(

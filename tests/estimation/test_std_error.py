@@ -65,8 +65,8 @@ def test_a_first_round_without_variance_does_not_end_it(runs):
 
 def test_a_good_guess_at_the_variance_takes_one_round():
     estimator = sg.estimate(tilted(lambda: qml.expval(X(0))), std_error=1)
-    backend, combination = estimator._prepare(estimator._request, (0.8,), {})
-    arguments, variance = (backend, combination, estimator._request.options), np.cos(0.8) ** 2
+    arguments = estimator._prepare(estimator._request, (0.8,), {})
+    variance = np.cos(0.8) ** 2
     good = measure_to_std_error(*arguments, 1e-3, 10**8, variance)
     assert (good.circuits, good.std_error <= 1e-3) == (1, True)
     low = measure_to_std_error(*arguments, 1e-3, 10**8, variance / 4)

@@ -41,4 +41,4 @@ def test_a_relative_checkpoint_stays_where_it_was_named(tmp_path):
         node = sg.shadow_grouping(node_with(lambda: None), checkpoint="run.ckpt")
     with contextlib.chdir(tmp_path / "later"):
         merged = merged_request(node, {"confidence": 0.9})
-    assert merged.route.checkpoint == tmp_path.resolve() / "run.ckpt"
+    assert merged.execution.checkpoint == tmp_path.resolve() / "run.ckpt"

@@ -15,7 +15,7 @@ from .problems import hydrogen_chain
 def expansion_of(circuit, start):
     node = qml.QNode(circuit, qml.device("default.qubit"), shots=1000)
     node = for_call(node, merged_request(node, {}))
-    return Objective(node, start, (), {}, False).outline().expansion
+    return Objective(node, start, (), {}, False).facts().expansion
 
 
 def exact_derivatives(circuit, size, step=1e-3):

@@ -106,7 +106,7 @@ def test_a_circuit_that_is_drawn_at_random_is_not_refused():
         qml.RZ(rng.normal(), 0)
         return tilted(x)
 
-    assert objective_of(circuit, 1.0).outline().rates == pytest.approx([1])
+    assert objective_of(circuit, 1.0).facts().rates == pytest.approx([1])
 
 
 @pytest.mark.parametrize("final", [qml.gradients.param_shift, qml.metric_tensor])
@@ -122,7 +122,7 @@ def test_a_gate_of_two_frozen_parameters_runs_if_either_has_moved():
         return qml.expval(X(0) @ X(1) - Z(0) + Z(2))
 
     objective = objective_of(circuit, np.zeros(3))
-    objective.frozen = objective.outline().expansion.frozen
+    objective.frozen = objective.facts().expansion.frozen
     assert objective.frozen.tolist() == [False, True, True]
     for point, angles in (([0.5, 0, 0], [0.5]), ([0.5, 0.25, 0], [0.5, 0.25])):
         [summand] = objective.at(np.array(point), True).summands
@@ -130,7 +130,7 @@ def test_a_gate_of_two_frozen_parameters_runs_if_either_has_moved():
 
 
 def test_the_expansion_reaches_past_64_qubits():
-    expansion = objective_of(pairs, np.zeros(33)).outline().expansion
+    expansion = objective_of(pairs, np.zeros(33)).facts().expansion
     assert np.allclose(expansion.gradient, -0.6)
     assert np.allclose(expansion.hessian, np.eye(33))
     assert np.array_equal(expansion.overlapping, np.eye(33))
@@ -142,5 +142,5 @@ def test_the_expansion_takes_a_gate_on_the_64th_qubit_and_another():
         qml.evolve(Y(0) + Y(63), x)
         return qml.expval(X(0) + X(63))
 
-    expansion = objective_of(circuit, 0.0).outline().expansion
+    expansion = objective_of(circuit, 0.0).facts().expansion
     assert expansion.gradient == pytest.approx([-4])

@@ -17,7 +17,15 @@ from pennylane.tape import QuantumScript
 from ...planning.limits import ShotRange
 from ...readout.rates import Calibration
 from ...support.checks import MAX_SHOTS
-from ..general import Accepted, Item, JobFailedError, Provider, Ready, Receipt, with_equal_shots
+from ..general import (
+    Accepted,
+    Item,
+    JobFailedError,
+    PreparedItem,
+    Provider,
+    Receipt,
+    with_equal_shots,
+)
 from .braket_local import noise_of
 from .braket_tasks import Submitted, Submitting
 
@@ -91,12 +99,12 @@ class Braket(Provider):
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
-    ) -> list[Ready]:
+    ) -> list[PreparedItem]:
         if qubits is not None:
             self._fix_qubits()
         return super().prepare(items, config, qubits)
 
-    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
+    def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
         if self._sets:
             limits = self._sets.maximumTotalShots, self._sets.maximumExecutables
             return with_equal_shots(prepared, *limits)
@@ -114,7 +122,7 @@ class Braket(Provider):
     def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
         return self._twin(tapes).execute(tapes, config)
 
-    def send(self, job: Sequence[Ready], config: Any, accepted: Accepted) -> bool:
+    def send(self, job: Sequence[PreparedItem], config: Any, accepted: Accepted) -> bool:
         if not all(map(_is_one_task, job)):
             return False
 
@@ -132,7 +140,9 @@ class Braket(Provider):
         self._track(batches=1, batch_len=len(job))
         return True
 
-    def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
+    def collect(
+        self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
+    ) -> Iterator[tuple[int, Any]]:
         handle = receipt.handle or _Handle(list(map(self._fetched, receipt.id.split(", "))))
         is_set, plugin = receipt.details["is_set"], self.device
         found = self._executables(handle.tasks[0]) if is_set else self._tasks(handle, list(wanted))
@@ -239,7 +249,7 @@ def _arn(task: Any) -> str:
     return str(getattr(task, "id", "without an id"))
 
 
-def _is_one_task(ready: Ready) -> bool:
+def _is_one_task(ready: PreparedItem) -> bool:
     """The plugin runs the rest, such as classical shadows, in its own way."""
     return len(ready.tapes) == 1 and all(
         tape.shots.num_copies == 1 and not isinstance(tape.measurements[0], MeasurementTransform)

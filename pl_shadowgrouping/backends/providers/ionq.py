@@ -7,7 +7,7 @@ import numpy as np
 
 from ...readout.circuits import Circuit
 from ...support.checks import warn
-from ..general import Provider, Ready
+from ..general import PreparedItem, Provider
 
 _WHOLE = 0.02  # shots; the service sends few digits
 
@@ -34,7 +34,7 @@ class IonQ(Provider):
         finally:
             plugin.noise_seed = seed
 
-    def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
+    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
         # The ideal simulator's probabilities are exact, so the plugin's samples are real shots.
         exact = self.device.target == "simulator" and self.device.noise_model in (None, "ideal")
         if self.device.sharpen and not exact:  # whose votes may well look like whole shots

@@ -14,7 +14,7 @@ from qiskit.providers import BackendV2
 from ...readout.circuits import Circuit
 from ...readout.rates import Calibration
 from ...support import private
-from ..general import Item, Provider, Ready
+from ..general import Item, PreparedItem, Provider
 from .qiskit_common import QiskitProvider
 from .qiskit_compiler import Row, values_of
 
@@ -66,7 +66,7 @@ class Aer(QiskitProvider):
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
-    ) -> list[Ready]:
+    ) -> list[PreparedItem]:
         if qubits is None or not self.routes:
             return super().prepare(items, config, qubits)
         rows = iter(self._rows([i for i in items if isinstance(i, Circuit)], config, qubits))
@@ -74,10 +74,11 @@ class Aer(QiskitProvider):
             super().prepare([i for i in items if not isinstance(i, Circuit)], config, None)
         )
         return [
-            Ready(i, [next(rows)], tuple) if isinstance(i, Circuit) else next(plain) for i in items
+            PreparedItem(i, [next(rows)], tuple) if isinstance(i, Circuit) else next(plain)
+            for i in items
         ]
 
-    def execute(self, job: Sequence[Ready], config: Any) -> Iterator[tuple[int, Any]]:
+    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
         rows, shots = [ready.tapes[0] for ready in job], job[0].item.shots
         if not isinstance(rows[0], Row):
             yield from super().execute(job, config)

@@ -16,7 +16,7 @@ from ...readout.circuits import Circuit
 from .. import transformed
 from ..fingerprints import fingerprint
 from ..general import counting
-from ..router import Router
+from ..router import RoutingProvider
 from .qiskit_compiler import Compiler, Row
 from .qiskit_layout import Chip
 
@@ -45,7 +45,7 @@ def _rounded(values: Any) -> str:
     return repr((array.round(9) + 0.0 if array.dtype.kind in "fc" else array).tolist())
 
 
-class QiskitProvider(Router):
+class QiskitProvider(RoutingProvider):
     _is_exact = False  # whether the qubits that `prepare` gets are those of the bits, in order
 
     @property

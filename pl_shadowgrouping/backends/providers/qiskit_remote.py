@@ -25,7 +25,7 @@ from ...readout.rates import Calibration
 from ...support import private
 from ...support.checks import warn
 from ...support.versions import tracked_specs
-from ..general import Item, JobFailedError, Ready, Receipt, counting
+from ..general import Item, JobFailedError, PreparedItem, Receipt, counting
 from .qiskit_common import QiskitProvider, noise_errors, noise_name
 from .qiskit_compiler import Compiled, Row, values_of
 from .qiskit_limits import MOST_SHOTS, Limits, quick_seconds
@@ -106,29 +106,29 @@ class QiskitRemote(QiskitProvider):
     def _check_qubits(self, calibration: Calibration) -> None:
         """Any wire may use any calibrated qubit, since each circuit says which ones it read."""
 
-    def jobs(self, prepared: Sequence[Ready], apart: bool = False) -> list[list[int]]:
+    def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
         if not prepared or not isinstance(prepared[0].item, Circuit):
             return [[place] for place in range(len(prepared))]
         return self._limits.cut(_with_shots(prepared))
 
-    def seconds(self, job: Sequence[Ready]) -> float | None:
+    def seconds(self, job: Sequence[PreparedItem]) -> float | None:
         if isinstance(job[0].item, Circuit):
             return self._limits.seconds(_with_shots(job))
         return sum(quick_seconds(t.shots.total_shots or 0) for ready in job for t in ready.tapes)
 
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
-    ) -> list[Ready]:
+    ) -> list[PreparedItem]:
         pipeline = self.device.preprocess_transforms(counting(config))
         rows = iter(self._rows([i for i in items if isinstance(i, Circuit)], config, qubits))
         prepared = []
         for item in items:
             if isinstance(item, Circuit):
-                prepared.append(Ready(item, [next(rows)], tuple))
+                prepared.append(PreparedItem(item, [next(rows)], tuple))
             else:
                 tapes, finish = pipeline([item])
                 renamed = [qml.map_wires(tape, self._index)[0][0] for tape in tapes]
-                prepared.append(Ready(item, renamed, finish))
+                prepared.append(PreparedItem(item, renamed, finish))
         self._is_corrected = qubits is not None
         return prepared
 
@@ -151,7 +151,7 @@ class QiskitRemote(QiskitProvider):
             results += self._plugin.execute((tape,), config)
         return results
 
-    def start(self, job: Sequence[Ready], config: Any) -> Receipt | None:
+    def start(self, job: Sequence[PreparedItem], config: Any) -> Receipt | None:
         first = job[0].item
         if not isinstance(first, Circuit):
             return None
@@ -177,7 +177,9 @@ class QiskitRemote(QiskitProvider):
         details = [{"places": own, "qubits": c.qubits} for c, own in places.items()]
         return Receipt(str(handle.job_id()), details, handle)
 
-    def collect(self, receipt: Receipt, wanted: Mapping[int, Ready]) -> Iterator[tuple[int, Any]]:
+    def collect(
+        self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
+    ) -> Iterator[tuple[int, Any]]:
         finished = {}
         for pub, result in zip(receipt.details, self._results(receipt), strict=True):
             qubits = np.array(pub["qubits"])
@@ -227,7 +229,7 @@ class QiskitRemote(QiskitProvider):
             tracker.record()
 
 
-def _with_shots(prepared: Sequence[Ready]) -> list[tuple[Compiled, int]]:
+def _with_shots(prepared: Sequence[PreparedItem]) -> list[tuple[Compiled, int]]:
     return [(ready.tapes[0].compiled, ready.item.shots) for ready in prepared]
 
 

@@ -36,7 +36,7 @@ _FAR_ANGLE = -41.3  # at which a sign or a remainder would show
 euler_angles = OneQubitEulerDecomposer("U").angles
 
 
-class Step(NamedTuple):
+class CircuitStep(NamedTuple):
     """One of the plugin's gates. None stands for a value, and bytes for a complex array."""
 
     name: str
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     params: tuple[float | bytes | None, ...]
 
 
-Structure: TypeAlias = tuple[Step, ...]
+Structure: TypeAlias = tuple[CircuitStep, ...]
 Parted: TypeAlias = tuple[Structure, list[float]]
 
 
@@ -140,20 +140,22 @@ class Parter:
                     return Generic(structure, np.array([slopes, offsets]))
         return Generic(structure, None)
 
-    def _steps(self, gate: Operator) -> list[Step]:
+    def _steps(self, gate: Operator) -> list[CircuitStep]:
         is_native = gate.name in QISKIT_OPERATION_MAP and all(w in self._index for w in gate.wires)
         steps = []
         for piece in [gate] if is_native else self._decompose(gate):
             name, qubits = piece.name, tuple(self._index[wire] for wire in piece.wires)
             if name == "QubitUnitary" and len(qubits) == 1:
-                steps.append(Step("U3", qubits, euler_angles(np.asarray(piece.data[0], complex))))
+                steps.append(
+                    CircuitStep("U3", qubits, euler_angles(np.asarray(piece.data[0], complex)))
+                )
             elif name in _ARRAYS:  # whose first wire is Qiskit's last
                 array = np.asarray(piece.data[0], complex)
-                steps.append(Step(name, qubits[::-1], (array.tobytes(),)))
+                steps.append(CircuitStep(name, qubits[::-1], (array.tobytes(),)))
             elif name == "Identity":
-                steps += [Step(name, (qubit,), ()) for qubit in qubits]
+                steps += [CircuitStep(name, (qubit,), ()) for qubit in qubits]
             elif name not in _PHASES:
-                steps.append(Step(name, qubits, tuple(_real(piece, v) for v in piece.data)))
+                steps.append(CircuitStep(name, qubits, tuple(_real(piece, v) for v in piece.data)))
         return steps
 
 
@@ -193,7 +195,7 @@ def _real(gate: Operator, value: Any) -> float:
     return number.real
 
 
-def _common(first: list[Step], second: list[Step]) -> Structure | None:
+def _common(first: list[CircuitStep], second: list[CircuitStep]) -> Structure | None:
     """Return the structure of two decompositions, with a value wherever they differ."""
     if [step[:2] for step in first] != [step[:2] for step in second]:
         return None
@@ -211,7 +213,7 @@ def _common(first: list[Step], second: list[Step]) -> Structure | None:
     )
 
 
-def _values(structure: Structure, steps: list[Step]) -> list[Any] | None:
+def _values(structure: Structure, steps: list[CircuitStep]) -> list[Any] | None:
     """Return the values at which the structure is these steps, if there are any."""
     if len(structure) != len(steps):
         return None

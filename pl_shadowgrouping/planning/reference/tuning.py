@@ -8,7 +8,7 @@ from ...statistics.linear import LinearEstimator
 from ...support.bits import Array
 from ...support.runtime import progress_bar
 from ..families import Compatibility
-from ..selection import Cost, CoverSearch
+from ..selection import AllocationCost, CoverSearch
 from .covariance import CovarianceModel
 from .least_squares import FINE, ROUGH, LeastSquares, mend_shares
 
@@ -67,7 +67,7 @@ def _candidates(
     terms: Compatibility, families: list[Array], stakes: Array, budget: int
 ) -> list[Array]:
     """Grow families for uncorrelated terms that have the same duals."""
-    selection = CoverSearch(terms, families, budget, Cost(stakes, power=1))
+    selection = CoverSearch(terms, families, budget, AllocationCost(stakes, power=1))
     selection.refit()
     selection.add(max(2, len(families) // 6))
     known = {np.sort(family).tobytes() for family in families}

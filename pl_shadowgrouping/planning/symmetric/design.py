@@ -12,7 +12,7 @@ from ...support.bits import Array
 from ...support.runtime import progress_bar
 from ..reference.least_squares import FINE, ROUGH, LeastSquares, mend_shares
 from .model import SectorModel
-from .search import Effort, Needs, Search, class_cover
+from .search import ClassGains, SearchEffort, SettingSearch, class_cover
 
 _WORK = 7 * 10**8  # tests of one class against one setting
 _LEAST_ROUNDS, _MAX_ROUNDS = 4, 10
@@ -103,12 +103,12 @@ class MaskedDesign:
         return added, np.bincount(np.concatenate(families), added, len(self.coeffs)) + 1e-9
 
     def candidates(
-        self, shots: Array, effort: Effort, rng: np.random.Generator
+        self, shots: Array, effort: SearchEffort, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Return new settings and their shots, found for uncorrelated classes with equal duals."""
         _, information = self._information(shots)
-        needs = Needs((self.squares.duals * information) ** 2, information, self._coverage())
-        search, more = Search(self.model, needs, effort, rng), max(2, len(shots) // 4)
+        needs = ClassGains((self.squares.duals * information) ** 2, information, self._coverage())
+        search, more = SettingSearch(self.model, needs, effort, rng), max(2, len(shots) // 4)
         order = 1 + np.argsort(-shots[1:], kind="stable")
         shots = np.append(shots[order], np.quantile(shots, rng.random(more)) / 2)
         jobs = list(zip([*self.bases[order], *[None] * more], shots.tolist(), strict=True))
@@ -165,7 +165,9 @@ def best_design(
     best = (design.squares.variance(shots, ROUGH), design.bases, shots)
     climbs = _WORK // (cap * (len(design.coeffs) + 500) * 4 * table.qubits)
     rounds = int(np.clip(climbs // 3, min(max(climbs, 1), _LEAST_ROUNDS), _MAX_ROUNDS))
-    effort = Effort(int(np.clip(climbs // rounds - 1, 1, _MAX_TRIES)), _SWEEPS if climbs else 0)
+    effort = SearchEffort(
+        int(np.clip(climbs // rounds - 1, 1, _MAX_TRIES)), _SWEEPS if climbs else 0
+    )
     for _ in progress_bar("Using the symmetry", range(rounds)):
         bases, sizes = design.candidates(shots, effort, rng)
         if not len(bases):

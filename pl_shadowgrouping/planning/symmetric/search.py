@@ -22,7 +22,7 @@ _LEAST = 1e-9  # information, in place of 0
 _NOISE = 0.8  # of the logarithm of a gain, when a setting is grown
 
 
-class Needs(NamedTuple):
+class ClassGains(NamedTuple):
     """What each class would gain from a setting."""
 
     stakes: Array  # (classes,)
@@ -30,7 +30,7 @@ class Needs(NamedTuple):
     coverage: Array  # (classes,): the settings that measure each
 
 
-class Scratch(NamedTuple):
+class SearchBuffers(NamedTuple):
     rooms: Array  # (groups, strings + 1)
     known: Array  # (kinds,)
     weights: Array  # (strings,)
@@ -39,7 +39,7 @@ class Scratch(NamedTuple):
     turned: Array  # (words + 1,): the T of `rooms`, and a 1 until there is one
 
 
-class Effort(NamedTuple):
+class SearchEffort(NamedTuple):
     tries: int  # settings grown anew, beside the one at hand
     sweeps: int  # over all changes of one letter
 
@@ -108,7 +108,7 @@ def class_cover(classes: Classes) -> Array:
 
 
 @helper
-def _survey(variants: Variants, odds: Odds, basis: Array, scratch: Scratch) -> int:
+def _survey(variants: Variants, odds: Odds, basis: Array, scratch: SearchBuffers) -> int:
     """Write the classes that a setting measures and their variances; return how many."""
     rooms, known, weights, found, variances, turned = scratch
     moved, turned[-1] = turned[-1] > 0, 0
@@ -124,7 +124,12 @@ def _survey(variants: Variants, odds: Odds, basis: Array, scratch: Scratch) -> i
 
 @helper
 def _gain(
-    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: Scratch
+    variants: Variants,
+    odds: Odds,
+    needs: ClassGains,
+    basis: Array,
+    shots: float,
+    scratch: SearchBuffers,
 ) -> tuple[int, float]:
     """Return the classes that only this setting would measure, and the fall in the cost."""
     (stakes, information, coverage), found, variances = needs, scratch.found, scratch.variances
@@ -140,7 +145,12 @@ def _gain(
 
 @kernel
 def _count(
-    variants: Variants, odds: Odds, needs: Needs, basis: Array, shots: float, scratch: Scratch
+    variants: Variants,
+    odds: Odds,
+    needs: ClassGains,
+    basis: Array,
+    shots: float,
+    scratch: SearchBuffers,
 ) -> None:
     """Add a setting's information to the needs, or for negative shots take it away."""
     found, variances = scratch.found, scratch.variances
@@ -154,10 +164,10 @@ def _count(
 def _climb(
     variants: Variants,
     odds: Odds,
-    needs: Needs,
+    needs: ClassGains,
     basis: Array,
     job: tuple[float, int, int],
-    scratch: Scratch,
+    scratch: SearchBuffers,
 ) -> tuple[int, float]:
     """Change one letter at a time for as long as that gains."""
     shots, qubits, sweeps = job
@@ -190,10 +200,10 @@ def _climb(
 def _improve(
     variants: Variants,
     odds: Odds,
-    needs: Needs,
+    needs: ClassGains,
     bases: Array,
     job: tuple[float, int, int],
-    scratch: Scratch,
+    scratch: SearchBuffers,
 ) -> int:
     """Climb from each of the settings that measure all that the first must; return the best."""
     winner, alone, best = 0, -1, 0.0
@@ -205,18 +215,18 @@ def _improve(
     return winner
 
 
-class Search:
+class SettingSearch:
     """Replaces one setting after another by a better one, and keeps the needs up to date."""
 
     def __init__(
-        self, model: SectorModel, needs: Needs, effort: Effort, rng: np.random.Generator
+        self, model: SectorModel, needs: ClassGains, effort: SearchEffort, rng: np.random.Generator
     ) -> None:
         self._model, self._needs, self._effort, self._rng = model, needs, effort, rng
         odds, size = model.odds, len(needs.stakes)
         self._context = (model.classes.variants, odds, needs)
         self._every = pack(np.ones((1, model.classes.table.qubits), np.uint8))[0]
         self._noise = rng.lognormal(0, _NOISE, 2 * size)
-        self._scratch = Scratch(
+        self._scratch = SearchBuffers(
             np.empty((len(odds.groups), len(odds.strings) + 1), np.int64),
             np.empty(len(odds.pairs)),
             np.empty(len(odds.strings)),

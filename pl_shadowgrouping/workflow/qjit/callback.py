@@ -15,12 +15,12 @@ import numpy as np
 import pennylane as qml
 
 from ...support.bits import Array, run_starts
-from .classical import Packing
+from .classical import RealPacking
 from .recording import Recording
 from .rules import constant_callback
-from .scope import Needs, Scope, as_function
+from .scope import DerivativeDemand, DerivativeScope, as_function
 
-Linearised = tuple[Array, Array, Array]  # f(x₀), x₀ and J
+LinearisedCost = tuple[Array, Array, Array]  # f(x₀), x₀ and J
 
 # Scaling by this is exact, and makes an array that the compiler will not merge with the user's.
 _SPARE = -(2.0**-23)
@@ -28,30 +28,30 @@ _SPARE = -(2.0**-23)
 
 def compiled_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Put a call of the QNode into the program that Catalyst is tracing."""
-    scope = Scope()
+    scope = DerivativeScope()
     if scope.is_derivative and qnode.diff_method is None:
         raise ValueError(
             "diff_method=None marks the QNode as not differentiable. Pass 'parameter-shift'."
         )
 
     def energy(*args: Any, **kwargs: Any) -> Any:
-        return _Site(Recording(qnode, args, kwargs), scope).trace()
+        return _CallSite(Recording(qnode, args, kwargs), scope).trace()
 
     kwargs.pop("static_argnums", None)  # which a compiled QNode is given within another program
     return (as_function(energy) if scope.differentiates(qnode) else energy)(*args, **kwargs)
 
 
-class _Site:
+class _CallSite:
     """One place in a compiled program at which the QNode is called."""
 
     _failures: ClassVar[int] = 0  # of any site, since each may leave others' derivatives unfinished
 
-    def __init__(self, recording: Recording, scope: Scope) -> None:
+    def __init__(self, recording: Recording, scope: DerivativeScope) -> None:
         self._recording, self._scope = recording, scope
         self._classical = recording.classical
-        self._needs: Needs | None = None
+        self._needs: DerivativeDemand | None = None
         # The calls for the first row of a Jacobian take shots, and serve its other rows too.
-        self._kept: dict[int, Linearised] = {}
+        self._kept: dict[int, LinearisedCost] = {}
         self._calls_ahead = self._calls = self._failures_seen = 0
 
     def trace(self) -> Any:
@@ -89,7 +89,7 @@ class _Site:
                 "Catalyst cannot differentiate a function that passes a traced complex number to a "
                 "QNode under shadow_grouping. Pass real ones, and combine them in the QNode."
             )
-        return Packing.reals(tracer)
+        return RealPacking.reals(tracer)
 
     def _joined(self, vectors: Sequence[Any]) -> Array:
         return np.concatenate([np.zeros(0), *vectors])[: self._classical.given.size]
@@ -102,17 +102,17 @@ class _Site:
         parameters = self._classical(self._joined(vectors))
         return np.array(self._recording.run(self._values(parameters)), float)
 
-    def _in_blocks(self, found: Linearised) -> tuple[Array, ...]:
+    def _in_blocks(self, found: LinearisedCost) -> tuple[Array, ...]:
         """Return the results, and for each input its value above its columns of the Jacobian."""
         table = np.vstack(found[1:])
         return found[0], *(
             np.array(table[:, span], order="C") for span in self._classical.given.spans
         )
 
-    def _read_needs(self) -> Needs:
+    def _read_needs(self) -> DerivativeDemand:
         self._needs = self._needs or self._scope.needs(self._ahead_of_rows)
-        if self._failures_seen != _Site._failures:
-            self._kept, self._failures_seen = {}, _Site._failures
+        if self._failures_seen != _CallSite._failures:
+            self._kept, self._failures_seen = {}, _CallSite._failures
             self._calls_ahead = self._calls = 0
         return self._needs
 
@@ -133,15 +133,15 @@ class _Site:
             self._kept, self._calls = {}, 0
         return self._in_blocks(found)
 
-    def _keep(self, turn: int, vector: Array) -> Linearised:
+    def _keep(self, turn: int, vector: Array) -> LinearisedCost:
         try:
             self._kept[turn] = self._linearise(vector, self._read_needs().inputs)
         except BaseException:
-            _Site._failures += 1
+            _CallSite._failures += 1
             raise
         return self._kept[turn]
 
-    def _linearise(self, vector: Array, inputs: Sequence[bool] | None) -> Linearised:
+    def _linearise(self, vector: Array, inputs: Sequence[bool] | None) -> LinearisedCost:
         trained = self._classical.trained(inputs)
         if not trained:
             results = self._value(vector)

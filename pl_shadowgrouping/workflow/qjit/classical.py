@@ -15,7 +15,7 @@ from ...support.bits import Array, run_starts
 from .scope import flagged_outputs
 
 
-class Packing:
+class RealPacking:
     """Arrays of any types as one real vector, with a complex array's real parts first."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
@@ -55,7 +55,7 @@ class ClassicalPart:
         self._is_input = is_input = [isinstance(c, jax.core.Tracer) for c in traced.consts]
         self.inputs = [c for c, own in zip(traced.consts, is_input, strict=True) if own]
         constants = [None if own else c for c, own in zip(traced.consts, is_input, strict=True)]
-        self.given, self.parameters = Packing(self.inputs), Packing(traced.out_avals)
+        self.given, self.parameters = RealPacking(self.inputs), RealPacking(traced.out_avals)
 
         def packed(vector: Any) -> Any:
             arrays = (
@@ -65,7 +65,7 @@ class ClassicalPart:
             values = jax.core.eval_jaxpr(
                 jaxpr, [next(arrays) if c is None else c for c in constants]
             )
-            return jax.numpy.concatenate([np.zeros(0), *map(Packing.reals, values)])
+            return jax.numpy.concatenate([np.zeros(0), *map(RealPacking.reals, values)])
 
         self._packed = jax.jit(packed)
         self._pulled = jax.jit(lambda vector, rows: jax.vmap(jax.vjp(packed, vector)[1])(rows)[0])

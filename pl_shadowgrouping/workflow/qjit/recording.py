@@ -136,7 +136,7 @@ class Recording:
         node = copy.copy(self._qnode)
         if self._has_key:
             seeded = private.with_stream(node.device.inner, values[-1])
-            node.device = GroupingDevice(seeded, node.device.route)
+            node.device = GroupingDevice(seeded, node.device.request)
         pending = iter(values)
         with qml.QueuingManager.stop_recording():
             items = [build(pending) for build in self._builders]

@@ -39,7 +39,7 @@ def as_function(function: Callable[..., Any]) -> Callable[..., Any]:
     return sys.modules["catalyst.jax_tracer"].Function(function)
 
 
-class Needs(NamedTuple):
+class DerivativeDemand(NamedTuple):
     """What one derivative asks of a callback."""
 
     inputs: list[bool] | None = None  # whether each is differentiated, if known
@@ -47,7 +47,7 @@ class Needs(NamedTuple):
     rows: int = 1  # how often Catalyst runs the function
 
 
-class Scope:
+class DerivativeScope:
     """The innermost of Catalyst's derivatives that is being traced, if there is one."""
 
     def __init__(self) -> None:
@@ -79,16 +79,16 @@ class Scope:
     def differentiates(self, function: object) -> bool:
         return self._frame is not None and self._frame.f_locals["f"] is function
 
-    def needs(self, callback: Callable[..., Any]) -> Needs:
+    def needs(self, callback: Callable[..., Any]) -> DerivativeDemand:
         """Read the finished trace."""
         found, self._frame = self._frame.f_locals if self._frame else {}, None
         if "jaxpr" not in found:
-            return Needs()
+            return DerivativeDemand()
         traced, chosen = found["jaxpr"], found["grad_params"].expanded_argnums
         flags = [place in chosen for place in range(len(traced.jaxpr.invars))]
         inputs, turns = _follow(traced.jaxpr, flags, callback) or (None, 0)
         rows = sum(math.prod(output.shape) for output in traced.out_avals)
-        return Needs(inputs, turns, rows) if turns else Needs(inputs)
+        return DerivativeDemand(inputs, turns, rows) if turns else DerivativeDemand(inputs)
 
 
 def _follow(

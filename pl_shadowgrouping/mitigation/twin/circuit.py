@@ -9,9 +9,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Channel, Operator
 
-from ..circuits import gates
-from ..circuits.opening import opened, pieces
-from ..support.bits import Array
+from ...circuits import gates
+from ...circuits.opening import opened, pieces
+from ...support.bits import Array
 
 # An angle that no compiler drops, and that costs the twin a millionth of its fidelity.
 _TINY = 2e-3

@@ -29,7 +29,7 @@ def in_frame(
     energy: Energy, coeffs: Array, trained: Collection[int]
 ) -> tuple[Words, list[Words]] | None:
     """Return H, given its terms' weights, and the trained gates' generators; or None."""
-    frame, generators = _Frame(), []
+    frame, generators = _CliffordTableau(), []
     for index, operation in enumerate(energy.operations):
         if index in trained:
             generator = gates.describe(operation).generator
@@ -41,7 +41,7 @@ def in_frame(
     return frame.words(energy.planner.table.codes, coeffs, energy.wires), generators
 
 
-class _Frame:
+class _CliffordTableau:
     def __init__(self) -> None:
         self._images: dict[Hashable, dict[int, Word]] = {}  # of X and Z, for the wires met so far
 

@@ -6,57 +6,75 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.backend import Backend
-from ..circuits.energy import Energy, Experiment
-from ..statistics.calibration_error import check_calibration
-from ..statistics.empirical_bounds import WeightedRuns, fixed_bound, growing_bound, systematic
-from ..statistics.estimate import Estimate, weighted_value
-from ..statistics.run import Run
-from ..support.bits import Array
-from ..support.checks import warn
-from .combination import Combination, estimators_of
-from .correction import LEAST_FIDELITY, Correction, Gradient, TwinShots
-from .goals import Goal, shots_for_std_error
-from .trial import Evidence, Pair, Trial
+from ...backends.backend import Backend
+from ...circuits.energy import Energy, Experiment, ExtraGates
+from ...estimation.combination import Combination, estimators_of
+from ...estimation.goals import ErrorGoal, shots_for_std_error
+from ...estimation.method import Measurement, MeasuringMethod
+from ...planning.planner import Planner
+from ...statistics.calibration_error import check_calibration
+from ...statistics.empirical_bounds import WeightedRuns, fixed_bound, growing_bound, systematic
+from ...statistics.estimate import Estimate, weighted_value
+from ...statistics.run import Run
+from ...support.bits import Array
+from ...support.checks import warn
+from .correction import LEAST_FIDELITY, CorrectedGradient, TwinCorrection, TwinShots
+from .rounds import TwinEvidence, TwinRound, TwinWithSector, least_shots
 
 
 def is_compiled(backend: Backend) -> bool:
     """Tell whether anything may simplify a circuit before it runs."""
-    return not backend.provider.is_free or bool(backend.route.transforms)
+    return not backend.provider.is_free or bool(backend.execution.transforms)
 
 
-def check_mitigation(backend: Backend, energy: Energy) -> None:
-    """Refuse, before any shot, an energy that cannot be mitigated."""
-    Pair.of(energy, is_compiled(backend))
+class TwinMethod(MeasuringMethod):
+    """Shares each energy's budget with its twin, and divides by the twin's fidelity F."""
+
+    name = "twin"
+    variance_factor = 1.6  # measured on molecules, beyond 1/F²
+
+    def start(
+        self,
+        backend: Backend,
+        combination: Combination,
+        confidence: float = 0.95,
+        goal: ErrorGoal | None = None,
+    ) -> Measurement:
+        return TwinMeasurement(backend, combination, confidence, goal)
+
+    def check(self, backend: Backend, energy: Energy) -> None:
+        TwinWithSector.of(energy, is_compiled(backend))
+
+    def extra_gates(self, on_device: ExtraGates) -> ExtraGates:
+        return "never"  # the twin must have the gates of every shifted circuit
+
+    def least_shots(self, planner: Planner) -> int:
+        return least_shots(planner)
+
+    def slope_factor(self, backend: Backend, energy: Energy, shots: int) -> float:
+        """Return 1/F or, where this would overshoot, what the noise takes from an average term."""
+        pair = TwinWithSector.of(energy, is_compiled(backend))
+        [run] = backend.runs([pair.in_z(energy, shots)])
+        twin = TwinShots(pair.selection, [(1.0, run)])
+        kept = (
+            twin.contrast(np.abs(pair.selection.table.coeffs))
+            if twin.doubt_of_slopes
+            else twin.fidelity
+        )
+        return 1 / min(max(kept[0], LEAST_FIDELITY), 1)
 
 
-def slope_factor(backend: Backend, energy: Energy, shots: int) -> float:
-    """Run the twin in one circuit, and return the factor that gives slopes their ideal size.
-
-    That is 1/F. Where this would overshoot, it is what the noise takes from an average term.
-    """
-    pair = Pair.of(energy, is_compiled(backend))
-    [run] = backend.runs([pair.in_z(energy, shots)])
-    twin = TwinShots(pair.selection, [(1.0, run)])
-    kept = (
-        twin.contrast(np.abs(pair.selection.table.coeffs))
-        if twin.doubt_of_slopes
-        else twin.fidelity
-    )
-    return 1 / min(max(kept[0], LEAST_FIDELITY), 1)
-
-
-class _Output:
+class _CorrectedOutput:
     """The rounds of one output: for each contribution to it, their shots and their evidence."""
 
     def __init__(self) -> None:
-        self.rounds: dict[int, list[tuple[float, Evidence]]] = {}
-        self.corrections: list[Correction] = []  # in the order of `rounds`
+        self.rounds: dict[int, list[tuple[float, TwinEvidence]]] = {}
+        self.corrections: list[TwinCorrection] = []  # in the order of `rounds`
         self.spent = 0
         self.bound = self.excess = math.inf
 
 
-class Mitigated:
+class TwinMeasurement(Measurement):
     """Plans each round with its twins, and corrects the rounds so far."""
 
     def __init__(
@@ -64,24 +82,24 @@ class Mitigated:
         backend: Backend,
         combination: Combination,
         confidence: float = 0.95,
-        goal: Goal | None = None,
+        goal: ErrorGoal | None = None,
     ) -> None:
         """Without a `goal`, there is one round."""
         self._combination, self._confidence, self._goal = combination, confidence, goal
         self._pairs = {
-            k: Pair.of(energy, is_compiled(backend), slots)
+            k: TwinWithSector.of(energy, is_compiled(backend), slots)
             for k, (energy, _, slots) in enumerate(combination.contributions)
             if len(energy.planner.table)
         }
-        self._outputs = [_Output() for _ in combination.constants]
-        self._trials: dict[int, Trial] = {}
+        self._outputs = [_CorrectedOutput() for _ in combination.constants]
+        self._trials: dict[int, TwinRound] = {}
         self._runs: list[Run] = []
         self._leaks = np.zeros(2)
 
     def plan(self, combination: Combination, wanted: Array | None = None) -> list[Experiment]:
         """Return the next round's experiments. The combination differs in its plans and shots."""
         self._trials = {
-            k: Trial(combination.contributions[k], pair, combination.separate, wanted)
+            k: TwinRound(combination.contributions[k], pair, combination.separate, wanted)
             for k, pair in self._pairs.items()
         }
         if self._goal and self._goal.certifies and not self._runs:
@@ -102,7 +120,7 @@ class Mitigated:
         self._runs += [ran[e] for trial in trials.values() for e in trial.experiments]
         self._leaks += sum(trial.leaks(ran) for trial in trials.values())
         twins: dict[tuple[Run, ...], TwinShots] = {}  # shared by outputs with the same rounds
-        gradients = {k: Gradient() for k, trial in trials.items() if trial.is_gradient}
+        gradients = {k: CorrectedGradient() for k, trial in trials.items() if trial.is_gradient}
         changed = []
         for index, output in enumerate(self._outputs):
             serving = [k for k, trial in trials.items() if trial.serves(index)]
@@ -112,10 +130,10 @@ class Mitigated:
                 continue
             output.spent, output.corrections = output.spent + shots, []
             for k, rounds in output.rounds.items():
-                evidence = Evidence.pooled(rounds)
+                evidence = TwinEvidence.pooled(rounds)
                 twin = TwinShots(self._pairs[k].selection, evidence.twin, evidence.checks)
                 twin = twins.setdefault(tuple(run for _, run in twin.runs), twin)
-                output.corrections.append(Correction(evidence, twin, gradients.get(k)))
+                output.corrections.append(TwinCorrection(evidence, twin, gradients.get(k)))
             changed.append(output)
         for output in self._outputs:
             for k, correction in zip(output.rounds, output.corrections, strict=True):
@@ -125,11 +143,13 @@ class Mitigated:
             for output in changed:
                 self._judge(output, self._goal)
 
-    def _bound(self, output: _Output, bound_of: Callable[[WeightedRuns, float], float]) -> float:
+    def _bound(
+        self, output: _CorrectedOutput, bound_of: Callable[[WeightedRuns, float], float]
+    ) -> float:
         delta = (1 - self._confidence) / max(len(output.corrections), 1)
         return sum(correction.bound(bound_of, delta) for correction in output.corrections)
 
-    def _judge(self, output: _Output, goal: Goal) -> None:
+    def _judge(self, output: _CorrectedOutput, goal: ErrorGoal) -> None:
         spent, output.bound = output.spent, self._bound(output, growing_bound)
         output.excess = shots_for_std_error(_deviations(output), goal.std_error, spent)
         if output.bound > goal.precision:
@@ -164,6 +184,7 @@ class Mitigated:
             leakage=float(outside / seen) if seen else leakage,
             unmitigated=combination.arranged(combination.constants + raw),
             fidelity=fidelity,
+            mitigation=TwinMethod.name,
         )
 
     def finish(self) -> None:
@@ -174,5 +195,5 @@ class Mitigated:
             warn(f"mitigation='auto' leaves {which} uncorrected, since {doubt}.")
 
 
-def _deviations(output: _Output) -> WeightedRuns:
+def _deviations(output: _CorrectedOutput) -> WeightedRuns:
     return [part for correction in output.corrections for part in correction.deviations]

@@ -9,21 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ..statistics.coherence import (
+from ...statistics.empirical_bounds import WeightedRuns
+from ...statistics.estimate import weighted_value
+from ...statistics.ratio import ratio_bound
+from ...statistics.run import Run
+from ...support.bits import Array, pack
+from .circuit import MOST_LOST
+from .coherence import (
     beyond_noise,
     commonest_flips,
     frequencies,
     imaginary_parts,
     real_parts,
 )
-from ..statistics.empirical_bounds import WeightedRuns
-from ..statistics.estimate import weighted_value
-from ..statistics.ratio import ratio_bound
-from ..statistics.run import Run
-from ..statistics.selection import Selection, lost_from_count
-from ..support.bits import Array, pack
-from .trial import Evidence, reread
-from .twin import MOST_LOST
+from .rounds import TwinEvidence, reread
+from .selection import SectorSelection, lost_from_count
 
 LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
 _LEAST_OVERLAP = 0.5
@@ -65,7 +65,7 @@ def _scaled(factor: float, runs: WeightedRuns) -> WeightedRuns:
 class TwinShots:
     """What the twin's circuits show by themselves."""
 
-    selection: Selection
+    selection: SectorSelection
     runs: WeightedRuns  # in Z
     checks: WeightedRuns = ()  # in X, in Y, and perhaps in a third setting
 
@@ -137,10 +137,10 @@ class TwinShots:
 
 
 @dataclass(frozen=True, eq=False)
-class Gradient:
+class CorrectedGradient:
     """The slopes of one energy. They are judged together, as any one of them may be near 0."""
 
-    slopes: list["Correction"] = field(default_factory=list)
+    slopes: list["TwinCorrection"] = field(default_factory=list)
 
     @cached_property
     def is_small_difference(self) -> bool:
@@ -152,12 +152,12 @@ class Gradient:
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class TwinCorrection:
     """One energy's part of one output: corrected, or as measured if there is a `doubt`."""
 
-    evidence: Evidence
+    evidence: TwinEvidence
     twin: TwinShots
-    gradient: Gradient | None = None  # of which this is a slope
+    gradient: CorrectedGradient | None = None  # of which this is a slope
 
     @cached_property
     def _raw(self) -> WeightedRuns:

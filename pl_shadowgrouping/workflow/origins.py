@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from pennylane.tape import QuantumScript
 
-from ..backends.journal import Role
+from ..backends.journal import BatchOrigin
 from .measurement import EnergyMP
 from .seeds import RunMark
 
@@ -21,7 +21,7 @@ _DRIVERS = (
 )
 
 
-def role_of(tapes: Sequence[QuantumScript]) -> Role:
+def origin_of(tapes: Sequence[QuantumScript]) -> BatchOrigin:
     ours = [(tape, m) for tape in tapes for m in tape.measurements if isinstance(m, EnergyMP)]
     gradients = {m.budget.tag for _, m in ours if m.is_shifted}
     forward = [m.budget for tape, m in ours if not m.is_shifted and tape.trainable_params]
@@ -29,8 +29,10 @@ def role_of(tapes: Sequence[QuantumScript]) -> Role:
     marks = [o for tape in tapes for o in tape.operations[-2:] if isinstance(o, RunMark)]
     call = np.asarray(marks[0].data[0]).tobytes() if marks else _outermost_driver()
     if energies & gradients:  # JAX sends both in one batch
-        return Role(call=call)
-    return Role(tuple(energies), tuple(gradients), any(b.awaits_gradient for b in forward), call)
+        return BatchOrigin(call=call)
+    return BatchOrigin(
+        tuple(energies), tuple(gradients), any(b.awaits_gradient for b in forward), call
+    )
 
 
 def _outermost_driver() -> Hashable:

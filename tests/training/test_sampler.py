@@ -4,11 +4,10 @@ import numpy as np
 import pennylane as qml
 import pytest
 
-import pl_shadowgrouping as sg
-from pl_shadowgrouping.backends.backend import Backend
-from pl_shadowgrouping.estimation.survey import Question, Survey
+from pl_shadowgrouping.training.sampler import SlopeRequest, SlopeSampler
+from pl_shadowgrouping.workflow.call import set_up_call
 from pl_shadowgrouping.workflow.objective import Objective
-from pl_shadowgrouping.workflow.qnode import for_call, real_device, request_of, sampling_config
+from pl_shadowgrouping.workflow.request import Request
 
 from ..helpers import X
 from .test_minimize import exact, node, two_spins
@@ -35,13 +34,12 @@ def extrapolated(qnode):
 )
 def test_a_round_is_within_its_errors(circuit, transform):
     energy = transform(node(circuit)) if transform else node(circuit)
-    decorated = qml.set_shots(sg.shadow_grouping(energy), 1000)
-    called = for_call(decorated, request := request_of(decorated))
-    backend = Backend(real_device(called), sampling_config(called), called.device.route)
-    objective = Objective(called, POINT, (), {}, False)
-    survey = Survey(backend, request.options, objective.at, objective.outline().rates)
-    survey.left = 10**7
-    [found] = survey.slopes([Question(POINT, np.ones(2))], 10**7)
+    call = set_up_call(energy, Request.parse({}), open_budget=True)
+    objective = Objective(call.qnode, POINT, (), {}, False)
+    rates = objective.facts().rates
+    sampler = SlopeSampler(call.setup.backend, call.setup.options, objective.at, rates)
+    sampler.left = 10**7
+    [found] = sampler.slopes([SlopeRequest(POINT, np.ones(2))], 10**7)
     middle, step = exact(POINT, circuit), 1e-3
     up, down = np.array([[exact(POINT + s * d, circuit) for d in np.eye(2)] for s in (step, -step)])
     assert abs(found.energy - middle) < 4 * found.energy_variance**0.5 < 0.03

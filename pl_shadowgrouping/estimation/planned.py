@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 from scipy import sparse
 
 from ..backends import transformed
-from ..backends.backend import Route
+from ..backends.backend import ExecutionOptions
 from ..circuits.energy import Energy, safe_to_shift, without_symmetry
 from ..planning.allocation import round_shots, scale_to
 from ..planning.options import UnaskedAuto
@@ -20,7 +20,7 @@ from .sectors import with_proof
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ObservablePart:
     """The Pauli words of the observables, or those of their summands that share an eigenbasis."""
 
     planner: Planner
@@ -30,18 +30,18 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class PlannedObservables:
     """Row r has the value ``offsets[r] + Σ_parts coeffs[r] @ terms``."""
 
     wires: TableWires
-    parts: Sequence[Part]
+    parts: Sequence[ObservablePart]
     offsets: Array  # (rows,)
     separate: bool  # whether each gate is shifted alone
     awaits_gradient: bool  # for sure, before the user sees a value
     awaits_proof: (
         bool  # since the bits or angles that it needs are known only when the circuit runs
     )
-    route: Route
+    execution: ExecutionOptions
     sources: Sequence[ExpectationMP] = ()  # see `Energy`
     tag: object = field(default_factory=object)  # the same for an energy and its gradient
 
@@ -58,10 +58,10 @@ class Budget:
                 with_proof(part.planner, operations, own) if self.awaits_proof else part.planner,
                 part.coeffs,
                 share,
-                transforms=self.route.transforms,
+                transforms=self.execution.transforms,
                 sources=renaming.each(self.sources),
                 rotations=len(part.gates),
-                extra_gates=self.route.extra_gates,
+                extra_gates=self.execution.extra_gates,
             )
             energies.append(transformed.with_read_wires(energy))
         return energies
@@ -89,7 +89,7 @@ class Budget:
 
     def for_shifts(
         self, operations: Sequence[Operator], wires: CircuitWires, first: int
-    ) -> "Budget":
+    ) -> "PlannedObservables":
         """Return the budget of circuits in which gates from this one on are shifted."""
         renaming, parts = self._renaming(wires), []
         for part in self.parts:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..paulis.table import PauliTable
-from ..readout.incidence import Incidence
-from ..support.bits import Array, count_ones, pack
-from .linear import LinearEstimator
-from .run import Run
+from ...paulis.table import PauliTable
+from ...readout.incidence import Incidence
+from ...statistics.linear import LinearEstimator
+from ...statistics.run import Run
+from ...support.bits import Array, count_ones, pack
 
 _PATTERNS = 32
 _NOISE = 4  # standard errors, with room for many patterns

@@ -9,21 +9,21 @@ import numpy as np
 from pennylane.operation import Channel
 from scipy import sparse
 
-from ..circuits.conservation import conserves, prove
-from ..circuits.energy import Energy, Experiment
-from ..gradients.experiments import Slot
-from ..paulis.sector import Sector
-from ..paulis.table import PauliTable, X
-from ..planning.planner import Planner, remembered
-from ..readout.settings import Setting
-from ..statistics.empirical_bounds import WeightedRuns
-from ..statistics.leakage import count_leaks
-from ..statistics.linear import LinearEstimator
-from ..statistics.run import Run
-from ..statistics.selection import Selection
-from ..support.bits import Array
-from .combination import Combination, Contribution
-from .twin import Twin, twin_of, without_noise
+from ...circuits.conservation import conserves, prove
+from ...circuits.energy import Energy, Experiment
+from ...estimation.combination import Combination, Contribution
+from ...gradients.experiments import Slot
+from ...paulis.sector import Sector
+from ...paulis.table import PauliTable, X
+from ...planning.planner import Planner, remembered
+from ...readout.settings import Setting
+from ...statistics.empirical_bounds import WeightedRuns
+from ...statistics.leakage import count_leaks
+from ...statistics.linear import LinearEstimator
+from ...statistics.run import Run
+from ...support.bits import Array
+from .circuit import Twin, twin_of, without_noise
+from .selection import SectorSelection
 
 # Parts of the budget. Without a sector the twin's shots vary more, since none is left out.
 _TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
@@ -35,14 +35,16 @@ _MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class TwinWithSector:
     """An energy's twin, and the sector on which the Z shots of both are selected."""
 
     twin: Twin
-    selection: Selection
+    selection: SectorSelection
 
     @classmethod
-    def of(cls, energy: Energy, compiled: bool, slots: Sequence[Slot] | None = None) -> "Pair":
+    def of(
+        cls, energy: Energy, compiled: bool, slots: Sequence[Slot] | None = None
+    ) -> "TwinWithSector":
         """Refuse what cannot be mitigated. With `slots`, the sector must survive their shifts."""
         _check(energy.planner)
         _check_trained([energy.operations[gate] for gate, _ in slots or ()])
@@ -55,7 +57,7 @@ class Pair:
             and all(conserves(gate, sector, energy.wires) for gate in shifted)
         ):
             sector = None
-        return cls(twin, Selection(energy.planner.table, twin.bits, sector or None))
+        return cls(twin, SectorSelection(energy.planner.table, twin.bits, sector or None))
 
     @property
     def sector(self) -> Sector | None:
@@ -94,7 +96,7 @@ def _check_trained(operations: Sequence) -> None:
         )
 
 
-class Shares(NamedTuple):
+class TwinShares(NamedTuple):
     """Shots, of which the state's plan gets the rest."""
 
     twin: int
@@ -114,7 +116,7 @@ def least_shots(planner: Planner) -> int:
     return step * (circuits + 1 + -(-_LEAST_SHOTS // step))
 
 
-def _shares(energy: Energy, pair: Pair, is_gradient: bool) -> Shares:
+def _shares(energy: Energy, pair: TwinWithSector, is_gradient: bool) -> TwinShares:
     options, least = energy.planner.options, least_shots(energy.planner)
     step = options.shot_unit * options.least_units
     if energy.shots < least:
@@ -130,10 +132,10 @@ def _shares(energy: Energy, pair: Pair, is_gradient: bool) -> Shares:
         int(part * (energy.shots - least)) // step * step for part in parts
     )
     twin += -(-_LEAST_SHOTS // step) * step
-    return Shares(twin, more_z + step, check * (check >= _LEAST_SHOTS), unshifted)
+    return TwinShares(twin, more_z + step, check * (check >= _LEAST_SHOTS), unshifted)
 
 
-class Evidence(NamedTuple):
+class TwinEvidence(NamedTuple):
     """What one trial shows of one output. Each list of runs is a weighted sum."""
 
     at_bits: float  # E₀, the twin's ideal value
@@ -147,7 +149,7 @@ class Evidence(NamedTuple):
     checks: WeightedRuns  # of the twin's other terms
 
     @classmethod
-    def pooled(cls, rounds: Sequence[tuple[float, "Evidence"]]) -> "Evidence":
+    def pooled(cls, rounds: Sequence[tuple[float, "TwinEvidence"]]) -> "TwinEvidence":
         """Average rounds in proportion to their weights."""
         total, first = sum(weight for weight, _ in rounds), rounds[0][1]
         sums = {
@@ -163,19 +165,19 @@ def reread(runs: WeightedRuns, coeffs: Array) -> WeightedRuns:
     return [(w, run.with_coeffs(coeffs)) for w, run in runs]
 
 
-class _Parts(NamedTuple):
+class _SplitExperiment(NamedTuple):
     """One state's circuits, with those of the diagonal terms merged into one in Z."""
 
     rest: Experiment
     in_z: Experiment | None = None
-    selection: Selection | None = None
+    selection: SectorSelection | None = None
 
 
-class Trial:
+class TwinRound:
     """One round of one contribution: its circuits and its twin's."""
 
     def __init__(
-        self, contribution: Contribution, pair: Pair, separate: bool, wanted: Array | None
+        self, contribution: Contribution, pair: TwinWithSector, separate: bool, wanted: Array | None
     ) -> None:
         energy, weights, slots = contribution
         self.pair, self.is_gradient = pair, slots is not None
@@ -187,7 +189,7 @@ class Trial:
         )
         is_split = pair.sector is not None or not self.is_gradient
         self._parts = {
-            e: _split(e, pair, shares.more_z) if is_split else _Parts(e) for e in planned
+            e: _split(e, pair, shares.more_z) if is_split else _SplitExperiment(e) for e in planned
         }
         self.experiments = [e for p in self._parts.values() for e in (p.rest, p.in_z) if e]
         parts = min(len(planned) or 1, _MOST_GRADIENT_TWINS)
@@ -203,7 +205,7 @@ class Trial:
     def serves(self, output: int) -> bool:
         return bool(self._split[output])
 
-    def evidence(self, output: int, ran: Mapping[Experiment, Run]) -> Evidence:
+    def evidence(self, output: int, ran: Mapping[Experiment, Run]) -> TwinEvidence:
         rest, diagonal, rise, inside = ([] for _ in range(4))
         overlap = [
             (1.0, ran[e].with_coeffs(self.pair.selection.overlap())) for e in self._unshifted
@@ -224,7 +226,7 @@ class Trial:
                 overlap.append((1.0, ran[in_z].with_coeffs(selection.overlap())))
         checks = [(1.0, ran[e].with_coeffs(e.weights.T @ whole)) for e in self._checks]
         at_bits, twin = self.pair.selection.at_bits(whole), [(1.0, ran[self._twin])]
-        return Evidence(at_bits, rest, diagonal, rise, inside, overlap, whole, twin, checks)
+        return TwinEvidence(at_bits, rest, diagonal, rise, inside, overlap, whole, twin, checks)
 
     def leaks(self, ran: Mapping[Experiment, Run]) -> Array:
         """Count the state's Z shots outside the sector of `symmetry=`, and all of them."""
@@ -236,7 +238,7 @@ class Trial:
         return counts
 
 
-def _split(experiment: Experiment, pair: Pair, more_z: int) -> _Parts:
+def _split(experiment: Experiment, pair: TwinWithSector, more_z: int) -> _SplitExperiment:
     """Give the shots of the circuits that measure only diagonal terms to one circuit in Z."""
     estimator = experiment.estimator
     selection = replace(pair.selection, table=estimator.table)
@@ -255,10 +257,14 @@ def _split(experiment: Experiment, pair: Pair, more_z: int) -> _Parts:
     in_z = _in_z(experiment.operations, experiment.energy, selection, shots)
     if estimator.sector and not pair.judges_leaks:  # so the backend warns of a wrong symmetry
         in_z = replace(in_z, estimator=replace(in_z.estimator, sector=estimator.sector))
-    return _Parts(replace(experiment, estimator=rest, weights=weights.tocsr()), in_z, selection)
+    return _SplitExperiment(
+        replace(experiment, estimator=rest, weights=weights.tocsr()), in_z, selection
+    )
 
 
-def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int) -> Experiment:
+def _in_z(
+    operations: Sequence, energy: Energy, selection: SectorSelection, shots: int
+) -> Experiment:
     table, bits, sector = selection.table, selection.bits, selection.sector
     key = ("in Z", table.key, bits.tobytes(), sector and sector.key, shots)
     estimator = energy.planner.finished(remembered(key, lambda: selection.estimator(shots)))
@@ -266,7 +272,9 @@ def _in_z(operations: Sequence, energy: Energy, selection: Selection, shots: int
     return Experiment(operations, energy.wires, estimator, np.zeros(1, int), nothing, 1.0, energy)
 
 
-def _checks(pair: Pair, energy: Energy, shots: int, is_gradient: bool) -> list[Experiment]:
+def _checks(
+    pair: TwinWithSector, energy: Energy, shots: int, is_gradient: bool
+) -> list[Experiment]:
     """Read the twin in other bases than Z. Ideally the means of all flips are 0.
 
     The weights of such an experiment pick its terms out of the Hamiltonian's.

@@ -9,18 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..paulis.sector import Sector
-from ..paulis.table import PauliTable
-from ..readout.incidence import Incidence
-from ..readout.settings import Setting
-from ..readout.values import EXACTLY, Windows
-from ..support.bits import Array, count_ones, pack
-from .linear import LinearEstimator
-from .run import Run
+from ...paulis.sector import Sector
+from ...paulis.table import PauliTable
+from ...readout.incidence import Incidence
+from ...readout.settings import Setting
+from ...readout.values import EXACTLY, Windows
+from ...statistics.linear import LinearEstimator
+from ...statistics.run import Run
+from ...support.bits import Array, count_ones, pack
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class SectorSelection:
     """The columns of one Z circuit, and the coefficients that make each figure of them.
 
     The columns are: Z on each term's wires; 1; the diagonal terms and 1 for the shots in the

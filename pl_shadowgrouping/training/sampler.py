@@ -12,6 +12,7 @@ import numpy as np
 
 from ..backends.backend import Backend
 from ..circuits.energy import Energy, Experiment
+from ..estimation.linearised import LinearisedCost, LinearisedEnergy
 from ..gradients.experiments import Slot, gradient_experiments
 from ..gradients.rules import shift_rule
 from ..planning import limits
@@ -22,7 +23,6 @@ from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run
 from ..support.bits import Array
 from ..support.checks import MAX_SHOTS
-from .linearised import Linearised, Summand
 
 _PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
 _TRUNCATED_SHOTS = 10**6  # in their place, where too few circuits are allowed for all terms
@@ -38,7 +38,7 @@ class OutOfShotsError(Exception):
         self.needed = needed
 
 
-class Question(NamedTuple):
+class SlopeRequest(NamedTuple):
     """Asks for the slopes at a point, with the least Σ importance · variance. 0 leaves one out."""
 
     point: Array
@@ -64,7 +64,7 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _RoundExperiment:
     """One experiment of a round. Output 0 is the energy, and output 1 + i the slope by i."""
 
     experiment: Experiment
@@ -72,17 +72,17 @@ class _Part:
     outputs: Array
     coeffs: Array  # (outputs, terms)
     bends: Array | None = None  # (outputs, terms): in the curvatures, less the `base`'s values
-    base: "_Part | None" = None
+    base: "_RoundExperiment | None" = None
 
 
-class Survey:
+class SlopeSampler:
     """Runs rounds on a backend, and learns the variance of each experiment from them."""
 
     def __init__(
         self,
         backend: Backend,
         options: Options,
-        linearise: Callable[[Array, bool], Linearised],
+        linearise: Callable[[Array, bool], LinearisedCost],
         rates: Array,
     ) -> None:
         """`linearise` takes a point, and whether derivatives are needed there."""
@@ -97,7 +97,7 @@ class Survey:
         self.shot_variance = 0.0  # of one shot of the energy, in the last round
         self.next_at_least = 0.0  # shots, for one round
 
-    def slopes(self, questions: Sequence[Question], shots: float) -> list[Slopes]:
+    def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]:
         """Measure the energy and the curvatures for the first question only."""
         found = [self._at(question.point, True) for question in questions]
         asked = [list(self._slope_parts(k, q, found[k])) for k, q in enumerate(questions)]
@@ -127,7 +127,7 @@ class Survey:
         answers = [self._answer(x, found[k], asked[k], runs) for k, x in enumerate(points)]
         return np.array([a.energy for a in answers]), np.array([a.energy_variance for a in answers])
 
-    def _at(self, point: Array, derivatives: bool) -> Linearised:
+    def _at(self, point: Array, derivatives: bool) -> LinearisedCost:
         return self._linearise(np.round(point / self._grain) * self._grain + 0.0, derivatives)
 
     def planned(self, energy: Energy) -> Energy:
@@ -161,16 +161,18 @@ class Survey:
             loose = replace(strict, planner=planner)
         return [replace(experiment, energy=strict) for experiment in plan(loose)]
 
-    def _unshifted(self, key: Hashable, summand: Summand) -> Iterator[_Part]:
+    def _unshifted(self, key: Hashable, summand: LinearisedEnergy) -> Iterator[_RoundExperiment]:
         weights = np.column_stack([summand.weights, summand.by_weight]).T
         outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
         for experiment in self._unsplit(summand.energy, Energy.experiments):
             if len(experiment.estimator.shots):
-                yield _Part(experiment, key, outputs, weights[outputs] @ experiment.weights)
+                yield _RoundExperiment(
+                    experiment, key, outputs, weights[outputs] @ experiment.weights
+                )
 
     def _slope_parts(
-        self, index: int, question: Question, linearised: Linearised
-    ) -> Iterator[_Part]:
+        self, index: int, question: SlopeRequest, linearised: LinearisedCost
+    ) -> Iterator[_RoundExperiment]:
         # A folded circuit repeats each gate but curves no more, and extrapolation would cancel the
         # sums of its gates' curvatures.
         gates = np.array([np.count_nonzero(s.by_angle, axis=0) for s in linearised.summands])
@@ -191,14 +193,18 @@ class Survey:
                 own = np.ix_(outputs, e.outputs)
                 key = (index, k, e.outputs.tobytes(), outputs.tobytes(), e.scale)
                 coeffs, bent = e.scale * slopes[own], abs(e.scale) * bends[own]
-                yield _Part(e, key, 1 + outputs, coeffs @ e.weights, bent @ e.weights, base)
+                yield _RoundExperiment(
+                    e, key, 1 + outputs, coeffs @ e.weights, bent @ e.weights, base
+                )
 
-    def _variances(self, part: _Part) -> Array:
+    def _variances(self, part: _RoundExperiment) -> Array:
         """Return the variance of one shot for each of the part's outputs."""
         total, shots = self._seen.get((part.key, part.outputs.tobytes()), (0.0, 0.0))
         return (total + _PRIOR_SHOTS * self._scale * _guess(part)) / (shots + _PRIOR_SHOTS)
 
-    def _run(self, parts: Sequence[_Part], scores: Array, shots: float) -> dict[_Part, Run]:
+    def _run(
+        self, parts: Sequence[_RoundExperiment], scores: Array, shots: float
+    ) -> dict[_RoundExperiment, Run]:
         """Share the shots in proportion to the scores, and run all parts as one batch."""
         floors = np.array([len(part.experiment.estimator.shots) for part in parts], float)
         if floors.sum() * self.unit > self.left:
@@ -216,7 +222,7 @@ class Survey:
         self._learn(runs)
         return runs
 
-    def _learn(self, runs: dict[_Part, Run]) -> None:
+    def _learn(self, runs: dict[_RoundExperiment, Run]) -> None:
         self._seen = {key: (total / 2, n / 2) for key, (total, n) in self._seen.items()}
         seen = guessed = 0.0
         for part, run in runs.items():
@@ -232,11 +238,17 @@ class Survey:
             self.leakage = totals([runs[part] for part in plain])["leakage"] or 0.0
 
     def _answer(
-        self, point: Array, linearised: Linearised, parts: Sequence[_Part], runs: dict[_Part, Run]
+        self,
+        point: Array,
+        linearised: LinearisedCost,
+        parts: Sequence[_RoundExperiment],
+        runs: dict[_RoundExperiment, Run],
     ) -> Slopes:
         values = np.append(linearised.constant, linearised.constant_slopes)
         variances, curvatures, unsure = np.zeros((3, len(values)))
-        baselines: dict[_Part, Array] = {}  # the weights of a base's terms in the curvatures
+        baselines: dict[
+            _RoundExperiment, Array
+        ] = {}  # the weights of a base's terms in the curvatures
         for part in parts:
             run = runs[part]
             noise = self._variances(part) / max(run.estimator.shots.sum(), 1)
@@ -278,7 +290,7 @@ def _squares(coeffs: Array) -> Array:
     return (coeffs**2).sum(axis=1)
 
 
-def _guess(part: _Part) -> Array:
+def _guess(part: _RoundExperiment) -> Array:
     return _squares(part.coeffs) + 1e-100
 
 

@@ -12,13 +12,13 @@ import pl_shadowgrouping as sg
 from benchmarks.measuring import known_calibration
 from benchmarks.mitigation import FAMILIES, NOISES
 from benchmarks.noisy import Noisy, channel, depolarising, on_each
-from pl_shadowgrouping.estimation.twin import twin_of
+from pl_shadowgrouping.mitigation.twin.circuit import twin_of
+from pl_shadowgrouping.mitigation.twin.selection import SectorSelection
 from pl_shadowgrouping.paulis.sums import hamiltonian_table
 from pl_shadowgrouping.planning.planner import Planner
 from pl_shadowgrouping.readout.outcomes import Outcomes
 from pl_shadowgrouping.statistics.ratio import ratio_bound
 from pl_shadowgrouping.statistics.run import Run
-from pl_shadowgrouping.statistics.selection import Selection
 from pl_shadowgrouping.support.bits import pack
 
 from ..helpers import X, Y, Z, operator, trainable
@@ -435,7 +435,9 @@ def test_couplings_are_matrix_elements():
         hamiltonian_table(hamiltonian),
         np.arange(16)[:, None] >> np.arange(4)[::-1] & 1,
     )
-    found = Selection(table, HF.astype(np.uint8), None).couplings(table.coeffs, pack(strings ^ HF))
+    found = SectorSelection(table, HF.astype(np.uint8), None).couplings(
+        table.coeffs, pack(strings ^ HF)
+    )
     expected = hamiltonian.matrix(table.wires)[:, 12] - table.offset * np.eye(16)[12]
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
@@ -627,7 +629,7 @@ def test_the_twin_has_the_same_gates_and_prepares_its_bits(operations, bits):
 def test_selected_figures_are_those_of_the_true_distribution(rates):
     table, rng = hamiltonian_table(hydrogen()), np.random.default_rng(0)
     plan = sg.make_plan(hydrogen(), 100, symmetry={qml.qchem.spinz(4): 0})
-    selection = Selection(table, HF.astype(np.uint8), plan._estimator.sector)
+    selection = SectorSelection(table, HF.astype(np.uint8), plan._estimator.sector)
     chances, strings = rng.dirichlet(np.ones(16)), np.arange(16)[:, None] >> np.arange(4)[::-1] & 1
     counts = (Noisy(4, rates=rates)._confusion @ chances * 10**11).astype(np.int64)
     estimator = selection.estimator(10**11)

@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..backends.backend import Route
+from ..backends import checkpoint_v1
+from ..backends.backend import ExecutionOptions
 from ..backends.providers import provider_of
 from ..backends.validity import check_calibration
 from ..circuits.conservation import TracedStartError
+from ..estimation.given_plan import adopt, check_limits
+from ..estimation.method import MeasuringMethod
+from ..estimation.observables import Observables, is_energy
+from ..estimation.planned import ObservablePart, PlannedObservables
+from ..estimation.sectors import with_proof
+from ..estimation.summands import pauli_deviation
+from ..mitigation import method_named
 from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
 from ..planning.limits import ShotRange
 from ..planning.options import Options, UnaskedAuto
 from ..planning.planner import Caller, EigenbasisPlanner, Planner
 from ..support.checks import check_choice, warn
-from .budget import Budget, Part
-from .given_plan import adopt, check_limits
-from .observables import Observables, is_energy
-from .sectors import with_proof
-from .summands import pauli_deviation
 
 _OWN_OPTIONS = ("plan", "simulate", "shifts", "checkpoint", "mitigation")
 
@@ -35,7 +38,8 @@ class Request:
     given: Mapping[str, Any]
     options: Options
     plan: Plan | None
-    route: Route
+    execution: ExecutionOptions
+    method: MeasuringMethod
     separate: bool  # whether each gate is shifted alone
     # The name of a gradient transform that follows, and sees the parameters of gates only.
     followed_by: str | None = None
@@ -57,9 +61,7 @@ class Request:
         if simulate is not False and not (isinstance(simulate, str) and simulate == "auto"):
             raise ValueError(f"simulate={simulate!r} is unknown. Pass 'auto' or False.")
         check_choice("shifts", shifts, ("auto", "separate"))
-        mitigation = given.get("mitigation")
-        if mitigation is not None and not (isinstance(mitigation, str) and mitigation == "auto"):
-            raise ValueError(f"mitigation={mitigation!r:.60} is unknown. Pass 'auto' or None.")
+        method = method_named(given.get("mitigation"))
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise TypeError(
                 f"checkpoint={checkpoint!r:.60} is not a path. Pass one, as 'run.ckpt'."
@@ -73,8 +75,8 @@ class Request:
         if checkpoint is not None:  # options that are merged in later must not move it
             checkpoint = Path(checkpoint).resolve()
             given = {**given, "checkpoint": checkpoint}
-        route = Route(bool(simulate), checkpoint, mitigates=mitigation is not None)
-        return cls(dict(given), options, plan, route, shifts == "separate")
+        execution = ExecutionOptions(bool(simulate), checkpoint)
+        return cls(dict(given), options, plan, execution, method, shifts == "separate")
 
     def with_default_symmetry(self) -> "Request":
         """Use what the circuit proves, in silence, unless `symmetry` or `plan` was passed."""
@@ -83,6 +85,10 @@ class Request:
         unasked = UnaskedAuto("auto")
         options = replace(self.options, symmetry=unasked)
         return replace(self, given={**self.given, "symmetry": unasked}, options=options)
+
+    def executed_with(self, **changes: Any) -> "Request":
+        """Return the request with other values for some fields of its `execution`."""
+        return replace(self, execution=replace(self.execution, **changes))
 
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{name}: {value!r:.60}" for name, value in self.given.items()) + "}"
@@ -95,12 +101,15 @@ class Request:
         if options.calibration is not None:
             check_calibration(options.calibration, device)
         qubits = options.calibration.qubits if options.calibration else None
-        # The twin that measures the noise must have the gates of every shifted circuit.
-        extra_gates = "never" if self.route.mitigates else provider.extra_gates
-        route = replace(self.route, limits=options.limits, qubits=qubits, extra_gates=extra_gates)
-        return replace(self, options=options, route=route)
+        extra_gates = self.method.extra_gates(provider.extra_gates)
+        if self.method.is_plain:
+            extra_gates = checkpoint_v1.extra_gates(self.execution.checkpoint, extra_gates)
+        execution = replace(
+            self.execution, limits=options.limits, qubits=qubits, extra_gates=extra_gates
+        )
+        return replace(self, options=options, execution=execution)
 
-    def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, Budget] | None:
+    def read(self, tape: qml.tape.QuantumScript) -> tuple[Observables, PlannedObservables] | None:
         """Plan for the tape's expectation values; return None if it is to run as it is."""
         operators = [measurement.obs for measurement in tape.measurements if is_energy(measurement)]
         if not operators:
@@ -111,7 +120,7 @@ class Request:
                 "does nothing. Give it a budget with qml.set_shots."
             )
             return None
-        may_be_direct = not (self.plan or self.options.calibration or self.route.mitigates)
+        may_be_direct = self.method.is_plain and not (self.plan or self.options.calibration)
         observables = Observables.read(
             operators, self.plan.wires if self.plan else (), may_be_direct
         )
@@ -129,15 +138,15 @@ class Request:
             planner, awaits_proof = with_proof(planner, tape.operations, planner.table.wires), False
         except TracedStartError:
             awaits_proof = True
-        budget = Budget(
+        budget = PlannedObservables(
             observables.rows.wires,
             _parts(observables, planner),
             observables.rows.offsets,
             self.separate,
             any(map(_awaits_gradient, tape.get_parameters())),
             awaits_proof,
-            self.route,
-            list(filter(is_energy, tape.measurements)) if self.route.transforms else [],
+            self.execution,
+            list(filter(is_energy, tape.measurements)) if self.execution.transforms else [],
         )
         # What is yet to be proved is planned when the circuit runs.
         if not self.open_budget and (planner.fixed or not planner.options.proves):
@@ -145,7 +154,7 @@ class Request:
         return observables, budget
 
 
-def _check_shots(budget: Budget, vector: list[int]) -> None:
+def _check_shots(budget: PlannedObservables, vector: list[int]) -> None:
     """Plan now, so that a budget is refused while tracing, and not from within compiled code."""
     for shots in set(vector):
         for part, share in zip(budget.parts, budget.shares(shots), strict=True):
@@ -160,18 +169,22 @@ def _check_shots(budget: Budget, vector: list[int]) -> None:
                 )
 
 
-def _parts(observables: Observables, planner: Planner) -> list[Part]:
+def _parts(observables: Observables, planner: Planner) -> list[ObservablePart]:
     if not observables.direct:
-        return [Part(planner, observables.rows.coeffs)]
+        return [ObservablePart(planner, observables.rows.coeffs)]
     parts = []
     if len(planner.table):
-        parts.append(Part(planner, observables.rows.coeffs, (), pauli_deviation(planner.table)))
+        parts.append(
+            ObservablePart(planner, observables.rows.coeffs, (), pauli_deviation(planner.table))
+        )
     options = replace(planner.options, symmetry=None, reference=None)
     for products, coeffs in observables.direct:
         basis, sizes = Eigenbasis([p.factors for p in products]), observables.importance(coeffs)
         direct = EigenbasisPlanner(basis.table(sizes), options, caller=planner.caller, basis=basis)
         parts.append(
-            Part(direct, coeffs, basis.gates, float(np.linalg.norm(sizes * basis.spreads)))
+            ObservablePart(
+                direct, coeffs, basis.gates, float(np.linalg.norm(sizes * basis.spreads))
+            )
         )
     return parts
 
