@@ -1,9 +1,10 @@
 """What a search may ask of a device, and what it reports after each round."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ..support.bits import Array
+from .interface import Step as Step
 from .sampler import SlopeRequest, Slopes
 
 
@@ -18,16 +19,6 @@ class Sampler(Protocol):
 
     def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
         """Return the energy at each point, and its variance."""
-
-
-class Step(NamedTuple):
-    """The end of a round."""
-
-    measured: Array  # the point of the round
-    energy: float  # there
-    variance: float
-    best: Array  # the point to return, if the run ends now
-    remaining: float  # a cautious estimate of the energy still to be gained near `best`
 
 
 def whole_if_last(wanted: float, left: int) -> float:

@@ -1,12 +1,12 @@
 """Choosing the first point and the search, from what the circuit tells before any shot."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..support.bits import Array
 from .expansion import Expansion, free_step
+from .interface import AnsatzFacts
 from .momentum import momentum
 from .newton import Guess, newton
 from .readings import Sampler, Step
@@ -19,17 +19,6 @@ _SHARED = 8  # gates for each parameter, from which energies tell a slope sooner
 _NEAR = 1.2  # radians, within which the expansion is a guide
 _WELL_POSED = 0.1  # the least eigenvalue of a Hessian with a diagonal of ones
 _NUDGE = 0.05  # radians, off a start that may be a saddle
-
-
-@dataclass(frozen=True, eq=False)
-class AnsatzFacts:
-    """What the circuit tells of the energy."""
-
-    start: Array
-    rates: Array  # for each parameter, the fastest rate at which it turns a gate; 0 for none
-    gates: Array  # how many gates each turns
-    only_excitations: bool = False
-    expansion: Expansion | None = None
 
 
 class Search:
