@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
+from ..circuits.amplification import folded, split_scale
 from ..circuits.energy import ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
@@ -97,6 +99,15 @@ class Provider:
         """How many receipts may be open at a time."""
         return float("inf")
 
+    @property
+    def shots_per_job(self) -> float | None:
+        """How many shots cost as much as one more job does, if the provider tells enough."""
+        return None
+
+    def why_not_amplify(self) -> str | None:
+        """Give the reason and the remedy, if a compiler may take the folded gates out again."""
+        return None
+
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         """Return the physical qubits on which to calibrate these wires."""
         own = self.device.wires
@@ -143,15 +154,19 @@ class Provider:
         ours, theirs = (
             transformed.own_pipeline(self.device, c) for c in (counting(config), config)
         )
-        prepared = []
+        prepared, states = [], dict[int, Sequence[Operator]]()
         for item in items:
             if isinstance(item, QuantumScript):
                 prepared.append(PreparedItem(item, *theirs([item])))
             elif item.is_native:
                 prepared.append(PreparedItem(item, [item.tape(qml.sample)], tuple))
             else:
+                if id(item.operations) not in states:
+                    state, scale = split_scale(item.operations)
+                    states[id(item.operations)] = folded(state, scale) if scale else state
                 measures = any(isinstance(gate, gates.MEASURING) for gate in item.operations)
-                tape = item.tape(qml.sample if self.is_free and not measures else qml.counts)
+                measurement = qml.sample if self.is_free and not measures else qml.counts
+                tape = item._replace(operations=states[id(item.operations)]).tape(measurement)
                 prepared.append(PreparedItem(item, *ours([tape])))
         return prepared
 
