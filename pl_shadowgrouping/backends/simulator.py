@@ -1,17 +1,20 @@
 """The short cut on state-vector simulators: evolve once, then draw every setting's shots."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.operation import StatePrepBase
 from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.energy import Experiment
+from ..readout.incidence import Incidence
 from ..readout.outcomes import Outcomes
 from ..statistics.leakage import count_leaks, warn_if_leaking
 from ..statistics.linear import LinearEstimator
@@ -20,6 +23,7 @@ from ..support import private
 from ..support.bits import Array
 from ..support.versions import tracked_specs
 from .sampler import sample
+from .simulator_states import NativeGates, SharedEvolution, TrainingExperiment, native_gates
 
 # Exact classes only: a subclass may add noise or sample in its own way.
 SIMULATORS = {
@@ -28,14 +32,15 @@ SIMULATORS = {
 }
 _NOT_GATES = (*gates.MEASURING, qml.Snapshot, qml.operation.Channel)
 _BATCH_WORK = 2**20  # amplitudes or outcomes of the states that are sampled together
+_NORM_ERROR = 1e-3  # admits single precision
 
 
-def class_name(device: Any) -> str:
+def class_name(device: object) -> str:
     return f"{type(device).__module__}.{type(device).__qualname__}"
 
 
 def state_tapes(
-    device: Any, config: Any, experiments: Sequence[Experiment]
+    device: Device, config: ExecutionConfig, experiments: Sequence[Experiment]
 ) -> dict[Experiment, list[QuantumScript]]:
     """Return the tapes that give each experiment's states, except where sampling could differ."""
     if class_name(device) not in SIMULATORS or config.device_options.get("mcmc") or not experiments:
@@ -46,34 +51,62 @@ def state_tapes(
     if device.name == "default.qubit":  # which evolves a batch at once
         expand = qml.transforms.broadcast_expand.tape_transform
         pipeline = qml.CompilePipeline([t for t in pipeline if t.tape_transform is not expand])
-    tapes = {experiment: _state_tapes(device, pipeline, experiment) for experiment in experiments}
+    training = [e for e in experiments if isinstance(e, TrainingExperiment)]
+    native = native_gates(pipeline, training) if training else {}
+    tapes = {
+        e: _assembled_tapes(device, native, e) or _state_tapes(device, pipeline, e)
+        for e in experiments
+    }
     return {experiment: found for experiment, found in tapes.items() if found}
 
 
-def _state_tapes(device: Any, pipeline: Any, experiment: Experiment) -> list[QuantumScript]:
+def _state_tapes(
+    device: Device, pipeline: qml.CompilePipeline, experiment: Experiment
+) -> list[QuantumScript]:
     wires = experiment.wires
     if any(isinstance(operation, _NOT_GATES) for operation in experiment.operations):
         return []
     tapes, _ = pipeline([QuantumScript(experiment.operations, [qml.probs(wires=list(wires))])])
     if any(isinstance(operation, _NOT_GATES) for operation in tapes[0].operations):
         return []
-    # Lightning's vector spans all of its wires, used or not.
-    spans_all = device.wires and device.name != "default.qubit"
-    spanned = device.wires if spans_all else qml.wires.Wires.all_wires([t.wires for t in tapes])
-    order = [wire for wire in spanned if wire not in wires] + list(wires[::-1])
-    state = qml.measurements.StateMP(wires=qml.wires.Wires(order))
+    state = _state_of(device, (wire for tape in tapes for wire in tape.wires), wires)
     return [QuantumScript(tape.operations, [state]) for tape in tapes]
 
 
-def new_seeds(device: Any, count: int) -> list[np.random.SeedSequence]:
+def _assembled_tapes(
+    device: Device, native: dict[int, NativeGates], experiment: Experiment
+) -> list[QuantumScript]:
+    """Return what `_state_tapes` would, from gates that are already preprocessed, if all are."""
+    operations = experiment.operations
+    if not native or any(id(gate) not in native for gate in operations):
+        return []
+    if any(isinstance(gate, StatePrepBase) for gate in operations[1:]):
+        return []
+    parts = [native[id(gate)] for gate in operations]
+    state = _state_of(device, (wire for part in parts for wire in part.wires), experiment.wires)
+    return [QuantumScript([piece for part in parts for piece in part.pieces], [state])]
+
+
+def _state_of(
+    device: Device, used: Iterable[Hashable], measured: Sequence[Hashable]
+) -> qml.measurements.StateMP:
+    """Ask for the state with the measured wires last, the first of them as its lowest bit."""
+    # Lightning's vector spans all of its wires, used or not.
+    spans_all = device.wires and device.name != "default.qubit"
+    spanned = device.wires if spans_all else dict.fromkeys(used)
+    order = [wire for wire in spanned if wire not in measured] + list(measured[::-1])
+    return qml.measurements.StateMP(wires=qml.wires.Wires(order))
+
+
+def new_seeds(device: Device, count: int) -> list[np.random.SeedSequence]:
     """Take one draw from the device's stream, and give each experiment a stream of its own."""
     entropy = private.stream(device).integers(2**63, size=2).tolist()
     return np.random.SeedSequence(entropy).spawn(count)
 
 
 def simulate(
-    device: Any,
-    config: Any,
+    device: Device,
+    config: ExecutionConfig,
     tapes: dict[Experiment, list[QuantumScript]],
     keep: bool,
     seeds: Sequence[np.random.SeedSequence] = (),
@@ -85,14 +118,16 @@ def simulate(
     quiet = copy.copy(device)
     quiet.tracker = qml.Tracker()
     seeds, size = seeds or new_seeds(device, len(tapes)), len(tapes)
+    results, workers = [], config.device_options.get("max_workers")
+    shared = None if workers else SharedEvolution()
     jobs = (
         [quiet] * size,
+        [shared if isinstance(e, TrainingExperiment) else None for e in tapes],
         list(tapes.values()),
         [e.estimator for e in tapes],
         [keep] * size,
         seeds,
     )
-    results, workers = [], config.device_options.get("max_workers")
     with ExitStack() as stack:
         mapped: Any = map
         if workers and size > 1:
@@ -108,23 +143,26 @@ def simulate(
 
 
 def _evolve_and_sample(
-    device: Any,
+    device: Device,
+    shared: SharedEvolution | None,
     tapes: list[QuantumScript],
     estimator: LinearEstimator,
     keep: bool,
     seed: np.random.SeedSequence,
-) -> tuple[Any, Array]:
+) -> tuple[Run | Array, Array]:
     """Reduce the outcomes as they come, so that memory does not grow with the shots."""
     settings, shots = estimator.settings, estimator.shots
     estimates, leaks = list[Array](), np.zeros(2, int)
-    for states in _states(device, tapes, estimator):
+    for states in _states(device, shared, tapes, estimator):
         if keep:
             run = Run(estimator, Outcomes.join(sample(states, settings, shots, seed, lambda o: o)))
             return run, run.leaks
         owners = np.tile(np.arange(len(shots)), len(states))
         incidence = estimator.incidence.take(owners) if len(states) > 1 else estimator.incidence
 
-        def reduce(outcomes: Outcomes, incidence: Any = incidence) -> tuple[Array, Array, Array]:
+        def reduce(
+            outcomes: Outcomes, incidence: Incidence = incidence
+        ) -> tuple[Array, Array, Array]:
             sums = incidence.sums(outcomes)
             entries, own = np.flatnonzero(sums), outcomes.settings % len(shots)
             return entries, sums[entries], count_leaks(estimator, replace(outcomes, settings=own))
@@ -137,26 +175,38 @@ def _evolve_and_sample(
     return np.array(estimates), leaks
 
 
-def _states(device: Any, tapes: list[QuantumScript], estimator: LinearEstimator) -> Iterator[Array]:
+def _states(
+    device: Device,
+    shared: SharedEvolution | None,
+    tapes: list[QuantumScript],
+    estimator: LinearEstimator,
+) -> Iterator[Array]:
     """Yield (batch, amplitudes) arrays: small states together, and large ones alone."""
-    serial = qml.devices.ExecutionConfig(device_options={"max_workers": None})
+    if shared and len(tapes) == 1 and (state := shared.state(tapes[0])) is not None:
+        yield _checked(state[None])
+        return
+    serial = ExecutionConfig(device_options={"max_workers": None})
     size = 2 ** len(tapes[0].measurements[0].wires)
     work = size + np.minimum(estimator.shots, size).sum() + len(estimator.incidence.terms)
     step = max(1, _BATCH_WORK // int(work))
     for start in range(0, len(tapes), step):
         results = device.execute(tuple(tapes[start : start + step]), serial)
-        states = np.reshape(results, (-1, np.shape(results[0])[-1]))
-        norms = np.linalg.norm(states, axis=1)
-        for norm in norms[~(np.abs(norms - 1) < 1e-3)][:1]:
+        states = _checked(np.reshape(results, (-1, np.shape(results[0])[-1])))
+        yield from (states[first : first + step] for first in range(0, len(states), step))
+
+
+def _checked(states: Array) -> Array:
+    for norm in np.linalg.norm(states, axis=1).tolist():
+        if not abs(norm - 1) < _NORM_ERROR:
             raise ValueError(
                 f"The circuit's state has norm {norm:.6g}, so it cannot be sampled. Check that its "
                 "parameters are finite and its operations unitary."
             )
-        yield from (states[first : first + step] for first in range(0, len(states), step))
+    return states
 
 
 def _track(
-    tracker: Any, tapes: dict[Experiment, list[QuantumScript]], estimates: list[Array]
+    tracker: qml.Tracker, tapes: dict[Experiment, list[QuantumScript]], estimates: list[Array]
 ) -> None:
     """Tell the tracker what one tape a setting would have, but of one simulation."""
     tracker.update(batches=1)

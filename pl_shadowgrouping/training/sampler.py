@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.backend import Backend
+from ..backends.simulator_states import TrainingExperiment
 from ..circuits.energy import Energy, Experiment
 from ..estimation.linearised import LinearisedCost, LinearisedEnergy
 from ..gradients.experiments import Slot, gradient_experiments
@@ -127,6 +128,18 @@ class SlopeSampler:
         answers = [self._answer(x, found[k], asked[k], runs) for k, x in enumerate(points)]
         return np.array([a.energy for a in answers]), np.array([a.energy_variance for a in answers])
 
+    def least_for_slopes(self, questions: Sequence[SlopeRequest]) -> int:
+        """Return the shots that cover the circuits of `slopes`. Nothing runs."""
+        found = [self._at(question.point, True) for question in questions]
+        parts = [p for k, q in enumerate(questions) for p in self._slope_parts(k, q, found[k])]
+        return self.unit * sum(len(part.experiment.estimator.shots) for part in parts)
+
+    def least_for_energies(self, points: Array) -> int:
+        """Return the shots that cover the circuits of `energies`. Nothing runs."""
+        summands = [summand for point in points for summand in self._at(point, False).summands]
+        parts = [part for summand in summands for part in self._unshifted(0, summand)]
+        return self.unit * sum(len(part.experiment.estimator.shots) for part in parts)
+
     def _at(self, point: Array, derivatives: bool) -> LinearisedCost:
         return self._linearise(np.round(point / self._grain) * self._grain + 0.0, derivatives)
 
@@ -214,7 +227,7 @@ class SlopeSampler:
         # Equal scores get equal shots, so that they share a job.
         counts = np.floor(scale_to(units, scores, floors) + 1e-9).astype(np.int64) * self.unit
         experiments = [
-            replace(part.experiment, estimator=self.resized(part.experiment.estimator, count))
+            TrainingExperiment.of(part.experiment, self.resized(part.experiment.estimator, count))
             for part, count in zip(parts, counts.tolist(), strict=True)
         ]
         runs = dict(zip(parts, self.backend.runs(experiments), strict=True))

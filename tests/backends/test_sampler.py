@@ -9,6 +9,9 @@ from scipy import stats
 import pl_shadowgrouping as sg
 from benchmarks.measuring import haar_state, outcome_probabilities
 from pl_shadowgrouping.backends.sampler import sample
+from pl_shadowgrouping.backends.simulator import state_tapes
+from pl_shadowgrouping.backends.simulator_states import SharedEvolution, TrainingExperiment
+from pl_shadowgrouping.circuits.energy import Experiment
 from pl_shadowgrouping.readout.outcomes import Outcomes
 
 from ..helpers import PARAMS, X, Z, operator, qnode, random_terms
@@ -82,3 +85,52 @@ def test_a_trillion_shots_are_as_precise_as_predicted():
     built, state = operator(random_terms(150, 12)), haar_state(12)
     energy = np.vdot(state, built.sparse_matrix(range(12)) @ state).real
     assert abs(wide_energy(10**12)(None) - energy) < 4 * sg.make_plan(built, 10**12).rmse(state)
+
+
+class OwnRX(qml.RX):
+    """A user's gate, which only the device may interpret."""
+
+    name = "RX"
+
+
+@pytest.mark.parametrize("name", ["default.qubit", "lightning.qubit"])
+@pytest.mark.parametrize("angle", [0.0, 0.7, np.pi])
+@pytest.mark.parametrize("start", ["none", "bits", "amplitudes", "template", "late", "own"])
+def test_shared_evolution_gives_the_devices_states(name, angle, start):
+    wires = ["a", 3, 0, "idle", 1]
+    first = {
+        "none": [],
+        "bits": [qml.BasisState(np.array([1, 0, 1]), [0, "a", 1])],
+        "amplitudes": [qml.StatePrep(np.array([0.5, 0.5j, -0.5, 0.5]), [3, "a"])],
+        "template": [qml.AllSinglesDoubles([0.3], [0, 1, 3], np.array([1, 0, 0]), [[0, 3]])],
+        "late": [qml.H(1), qml.BasisState(np.array([1]), [0])],
+        "own": [OwnRX(0.4, 0)],
+    }[start]
+    trunk = [
+        *first,
+        qml.Rot(angle, 0.2, -0.5, "a"),
+        qml.GlobalPhase(0.3),
+        qml.CRY(angle + 1, ["a", 0]),
+        qml.FermionicDoubleExcitation(angle, wires1=[0, 1], wires2=[3, "a"]),
+        qml.ctrl(qml.IsingXY(0.9, [1, 3]), "a", control_values=[0]),
+        qml.adjoint(qml.S(0)),
+        qml.DoubleExcitation(0.4, [3, 0, 1, "a"]),
+    ]
+    end = len(trunk)
+    # Forwards, the same gate twice, and backwards, where the saved state is of no use.
+    places = [end - 7, end - 5, end - 5, end - 2, end - 1, end - 4, end - 7]
+    circuits = [trunk, *([*trunk[:k], qml.RX(k + 1.0, 3), *trunk[k:]] for k in places), trunk]
+    device = qml.device(name, wires=wires)
+    config = device.setup_execution_config(None, qml.tape.QuantumScript(shots=1))
+    fields = ((3, "a", 0), None, None, None, 1.0, None)
+    together = state_tapes(device, config, [TrainingExperiment(c, *fields) for c in circuits])
+    alone = state_tapes(device, config, [Experiment(c, *fields) for c in circuits])
+    evolution = SharedEvolution()
+    assert len(together) == len(circuits)
+    for [tape], [plain] in zip(together.values(), alone.values(), strict=True):
+        qml.assert_equal(tape, plain)
+        state = evolution.state(tape)
+        if start == "own":
+            assert state is None
+        else:
+            assert abs(np.vdot(device.execute(plain), state)) == pytest.approx(1, abs=1e-12)

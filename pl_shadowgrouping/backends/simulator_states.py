@@ -1,0 +1,176 @@
+"""The states of a training round, whose shifted circuits have all but a few gates in common.
+
+Each distinct gate is decomposed and turned into a matrix once, and a circuit starts from the state
+that it shares with the one before it. The states equal the device's up to rounding. Rounding can
+change a seeded draw, so the decorator and the estimators leave the evolution to the device.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator, StatePrepBase
+from pennylane.tape import QuantumScript
+
+from ..circuits import gates
+from ..circuits.energy import Experiment
+from ..statistics.linear import LinearEstimator
+from ..support.bits import Array, kernel
+
+_MOST_QUBITS = 14  # beyond these, a device's own kernels outweigh its overhead for each gate
+_MOST_GATE_WIRES = 6  # a wider gate's matrix takes longer to build than the device takes to run it
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingExperiment(Experiment):
+    """An experiment whose state a simulator may evolve together with the rest of its batch."""
+
+    @classmethod
+    def of(cls, experiment: Experiment, estimator: LinearEstimator) -> "TrainingExperiment":
+        return replace(cls(**vars(experiment)), estimator=estimator)
+
+
+class NativeGates(NamedTuple):
+    """What a device runs for one gate of a circuit."""
+
+    pieces: list[Operator]
+    wires: list[Hashable]  # in the order of their first use
+
+
+def native_gates(
+    pipeline: qml.CompilePipeline, experiments: Iterable[Experiment]
+) -> dict[int, NativeGates]:
+    """Preprocess each distinct gate once. Return, by `id`, those that need no context for it."""
+    distinct = {id(gate): gate for e in experiments for gate in e.operations}
+    plain = [gate for gate in distinct.values() if _stands_alone(gate)]
+    # A device keeps a state preparation only at the start, so it need only check its wires.
+    stand_ins = [qml.Identity(g.wires) if isinstance(g, StatePrepBase) else g for g in plain]
+    border = qml.Identity()
+    joined = [item for gate in stand_ins for item in (gate, border)]
+    [tape], _ = pipeline([QuantumScript([border, *joined], [qml.probs()])])
+    borders = [place for place, piece in enumerate(tape.operations) if piece is border]
+    if len(borders) != len(plain) + 1:
+        return {}
+    found = {}
+    for gate, (start, end) in zip(plain, pairwise(borders), strict=True):
+        pieces = [gate] if isinstance(gate, StatePrepBase) else tape.operations[start + 1 : end]
+        wires = list(dict.fromkeys(wire for piece in pieces for wire in piece.wires))
+        # Work wires are chosen with the whole circuit in view.
+        if set(wires) <= set(gate.wires) and all(map(_stands_alone, pieces)):
+            found[id(gate)] = NativeGates(pieces, wires)
+    return found
+
+
+def _stands_alone(gate: Operator) -> bool:
+    if isinstance(gate, (*gates.MEASURING, qml.Snapshot, qml.operation.Channel)):
+        return False
+    return gate.batch_size is None and "llocate" not in gate.name
+
+
+class _SparseGate(NamedTuple):
+    """The entries of a gate's matrix less the identity, at offsets in the state vector."""
+
+    mask: int  # the bits of its qubits
+    rows: Array
+    columns: Array
+    values: Array
+
+
+class SharedEvolution:
+    """Evolves the tapes of one batch. It knows gates by `id`, so the tapes must outlive it."""
+
+    def __init__(self) -> None:
+        self._order: tuple[Hashable, ...] = ()
+        self._gates: dict[int, _SparseGate | None] = {}
+        self._last: Sequence[Operator] = ()  # the circuit before this one
+        self._saved = np.zeros(0, complex)  # its state after `_saved_gates` gates
+        self._saved_gates = 0
+
+    def state(self, tape: QuantumScript) -> Array | None:
+        """Return the state that a tape asks for, or None if the device had better evolve it."""
+        order, operations = tuple(tape.measurements[0].wires), tape.operations
+        if len(order) > _MOST_QUBITS:
+            return None
+        if order != self._order:
+            self._order, self._gates, self._last = order, {}, ()
+        prepared = 1 if operations and isinstance(operations[0], StatePrepBase) else 0
+        steps = [self._sparse(gate) for gate in operations[prepared:]]
+        known = [step for step in steps if step is not None]
+        if len(known) < len(steps):
+            return None
+        common = _common_start(self._last, operations)
+        if common == 0 or common < self._saved_gates:
+            start = _initial_state(operations[:prepared], order)
+            if start is None:
+                return None
+            self._saved, self._saved_gates = start, prepared
+        shared = max(common, prepared)
+        _apply(self._saved, known[self._saved_gates - prepared : shared - prepared])
+        self._last, self._saved_gates = operations, shared
+        state = self._saved.copy()
+        _apply(state, known[shared - prepared :])
+        return state
+
+    def _sparse(self, gate: Operator) -> _SparseGate | None:
+        if id(gate) not in self._gates:
+            self._gates[id(gate)] = _sparse_gate(gate, self._order)
+        return self._gates[id(gate)]
+
+
+def _common_start(left: Sequence[Operator], right: Sequence[Operator]) -> int:
+    count = 0
+    for one, other in zip(left, right, strict=False):
+        if one is not other:
+            break
+        count += 1
+    return count
+
+
+def _initial_state(preparation: Sequence[Operator], order: Sequence[Hashable]) -> Array | None:
+    if not preparation:
+        return np.eye(1, 2 ** len(order), dtype=complex)[0]
+    if preparation[0].batch_size is not None:
+        return None
+    vector = preparation[0].state_vector(wire_order=qml.wires.Wires(order))
+    return vector.astype(complex).ravel() if isinstance(vector, np.ndarray) else None
+
+
+def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | None:
+    if gate.batch_size is not None:
+        return None
+    if type(gate) in (qml.Identity, qml.GlobalPhase):
+        return _SparseGate(0, np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
+    wires = gate.wires
+    # A device may treat a user's subclass as it does the parent, whatever its matrix.
+    is_own = all(map(gates.is_own, gates.layers(gate)))
+    if not is_own or not gate.has_matrix or not 0 < len(wires) <= _MOST_GATE_WIRES:
+        return None
+    offsets = [0]
+    for wire in wires:
+        bit = 1 << (len(order) - 1 - order.index(wire))
+        offsets = [offset + step for offset in offsets for step in (0, bit)]
+    change = np.asarray(gate.matrix(), complex) - np.eye(len(offsets))
+    rows, columns = np.nonzero(change)
+    places = np.array(offsets, np.int64)
+    return _SparseGate(offsets[-1], places[rows], places[columns], change[rows, columns])
+
+
+def _apply(state: Array, steps: Iterable[_SparseGate]) -> None:
+    for step in steps:
+        _add_change(state, *step)
+
+
+@kernel
+def _add_change(state: Array, mask: int, rows: Array, columns: Array, values: Array) -> None:
+    """Add (U − 1)·state to the state, one block of the gate's qubits after another."""
+    changes = np.empty(len(values), np.complex128)
+    block = 0
+    while block < len(state):
+        for k in range(len(values)):
+            changes[k] = values[k] * state[block + columns[k]]
+        for k in range(len(values)):
+            state[block + rows[k]] += changes[k]
+        block = ((block | mask) + 1) & ~mask
