@@ -9,6 +9,8 @@ from pennylane.transforms.core import BoundTransform
 from pennylane.typing import PostprocessingFn
 
 from .options import MeasuringOptions, with_options
+from .support import private
+from .support.change_of_basis import tape_with_ordered_ends
 from .support.versions import explaining_new_jax
 from .workflow.bare import split_tape
 from .workflow.pipeline import NamedTransform
@@ -44,7 +46,7 @@ class _ShadowGrouping(NamedTransform):
             isinstance(t, QuantumScript) for t in target
         )
         if not is_batch and not isinstance(target, QuantumScript | qml.CompilePipeline):
-            hint = "Apply it below @qml.qjit. " * (type(target).__name__ == "QJIT")
+            hint = "Apply it below @qml.qjit. " if private.is_compiled_program(target) else ""
             raise TypeError(
                 f"shadow_grouping cannot transform {target!r:.60}. {hint}Pass a QNode, a tape, a "
                 "batch of tapes or a CompilePipeline; as a decorator it goes above @qml.qnode."
@@ -77,4 +79,4 @@ def shadow_grouping(
     >>> print(f"{energy(0.8):.1f}")
     1.4
     """
-    return split_tape(tape, Request.parse(options))
+    return split_tape(tape_with_ordered_ends(tape), Request.parse(options))

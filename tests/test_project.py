@@ -1,7 +1,6 @@
 """The manual's examples, the benchmark command, and the direction of imports."""
 
 import ast
-import importlib
 import json
 import os
 import re
@@ -16,7 +15,6 @@ import pl_shadowgrouping as sg
 from benchmarks.__main__ import main
 from benchmarks.accuracy import fit
 from benchmarks.bench import Bench
-from pl_shadowgrouping.support import private
 
 from .helpers import PARAMS, qnode, trainable
 
@@ -92,36 +90,6 @@ def test_imports_go_one_way():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = getattr(node, "module", None) or node.names[0].name
                 assert name.split(".")[0] not in ("jax", "torch", "pickle"), path
-
-
-@pytest.mark.parametrize(
-    ("owner", "name"), [(owner, name) for owner, names in private.NAMES.items() for name in names]
-)
-def test_pennylane_still_has_this_private_name(owner, name):
-    def called():
-        node = qml.QNode(lambda: qml.expval(qml.Z(0)), qml.device("default.qubit"))
-        node()
-        return node
-
-    owners = {
-        "workflow.qnode": lambda: importlib.import_module("pennylane.workflow.qnode"),
-        "a QNode that was called": called,
-        "a transformed device": lambda: qml.transforms.undo_swaps(qml.device("default.qubit")),
-        "an operator": lambda: qml.X(0),
-        "a measurement": lambda: qml.expval(qml.X(0)),
-        "a transform": lambda: qml.gradients.param_shift,
-        "a bound transform": lambda: qml.CompilePipeline(qml.transforms.undo_swaps)[0],
-    }
-    found = owners[owner]() if owner in owners else qml.device(owner, wires=1)
-    assert hasattr(found, name), f"{name} of {owner} has moved: mend support/private.py"
-
-
-def test_those_names_are_used_in_one_file():
-    names = {name for names in private.NAMES.values() for name in names} - {"_rng"}
-    for path in (ROOT / "pl_shadowgrouping").rglob("*.py"):
-        tree = ast.parse(path.read_text("utf-8"))
-        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        assert path.name == "private.py" or not used & names, path
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 import pl_shadowgrouping as sg
 from pl_shadowgrouping.backends.fingerprints import fingerprint
 from pl_shadowgrouping.support import versions
+from pl_shadowgrouping.support.change_of_basis import with_ordered_ends
 
 from .helpers import PARAMS, qnode, trainable
 
@@ -72,15 +73,55 @@ def test_a_checkpoint_knows_its_gates_under_every_pennylane():
     )  # of version 1.1
 
 
-def test_a_change_of_basis_keeps_its_ends():
+def turn(angle):
+    return qml.change_op_basis(qml.SX(0), qml.RY(angle, 0))
+
+
+CHANGES_OF_BASIS = {
+    "alone": turn,
+    "inverted": lambda angle: qml.adjoint(turn(-angle)),
+    "controlled": lambda angle: qml.ctrl(turn(angle), 1, control_values=[0]),
+    "in a product": lambda angle: qml.prod(qml.X(1), turn(angle)),
+}
+
+
+def turned(gate):
     def circuit(angle):
         qml.RY(0.3, 0)
-        qml.change_op_basis(qml.SX(0), qml.RY(angle, 0))
+        gate(angle)
         return qml.expval(qml.Y(0))
 
-    # Between √X and its inverse, a turn about Y is one about −Z.
-    value, slope = -np.sin(0.3) * np.sin(1.2), -np.sin(0.3) * np.cos(1.2)
-    node = qml.QNode(circuit, qml.device("default.qubit", seed=1), shots=10**8)
+    return qml.QNode(circuit, qml.device("default.qubit", seed=1), shots=10**8)
+
+
+# Between √X and its inverse, a turn about Y is one about −Z.
+VALUE, SLOPE = -np.sin(0.3) * np.sin(1.2), -np.sin(0.3) * np.cos(1.2)
+
+
+@pytest.mark.parametrize("name", CHANGES_OF_BASIS)
+def test_a_change_of_basis_keeps_its_ends(name):
+    node = turned(CHANGES_OF_BASIS[name])
     energy, angle = sg.shadow_grouping(node), qml.numpy.array(1.2)
     found = [energy(qml.numpy.array(1.2, requires_grad=False)), sg.estimate(node)(angle).value]
-    assert [*found, qml.grad(energy)(angle)] == pytest.approx([value, value, slope], abs=5e-4)
+    assert [*found, qml.grad(energy)(angle)] == pytest.approx([VALUE, VALUE, SLOPE], abs=5e-4)
+
+
+def test_a_change_of_basis_keeps_its_ends_under_a_transform_and_on_a_bare_tape():
+    node = turned(turn)
+    unwrapped = sg.shadow_grouping(qml.transforms.convert_to_numpy_parameters(node))
+    assert unwrapped(qml.numpy.array(1.2)) == pytest.approx(VALUE, abs=5e-4)
+    tape = qml.workflow.construct_tape(node)(qml.numpy.array(1.2, requires_grad=False))
+    tapes, combine = sg.shadow_grouping(tape.copy(shots=10**5))
+    assert combine(qml.execute(tapes, node.device)) == pytest.approx(VALUE, abs=4 / 10**2.5)
+
+
+def test_a_checkpoint_knows_our_change_of_basis_as_pennylanes():
+    gate = qml.adjoint(turn(0.5))
+    assert type(with_ordered_ends(gate).base) is not type(gate.base)
+    assert fingerprint(with_ordered_ends(gate)) == fingerprint(gate)
+
+
+def test_plain_qnodes_keep_pennylanes_own_dispatch():
+    registry = qml.ops.functions.bind_new_parameters.registry
+    ours = [kind for kind, rule in registry.items() if rule.__module__.startswith(sg.__name__)]
+    assert [kind for kind in ours if not kind.__module__.startswith(sg.__name__)] == []

@@ -1,7 +1,7 @@
 """All that differs between the versions of PennyLane, and the JAX that none of them can use."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,10 +10,10 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops.functions import bind_new_parameters
 from pennylane.tape import QuantumScript
 
 from . import private
+from .change_of_basis import OrderedChangeOpBasis
 
 _FIRST_UNUSABLE_JAX = (0, 11)
 
@@ -35,12 +35,12 @@ def hyperparameters(operation: Operator) -> dict[str, Any]:
     return settings
 
 
-def stored_form(item: Operator | MeasurementProcess) -> tuple[str, Any]:
+def stored_form(item: Operator | MeasurementProcess) -> tuple[str, object]:
     """Return the class and the contents that 0.45 gives an item, by which checkpoints know it.
 
     A template that a later version holds otherwise keeps its new form, so its circuits run again.
     """
-    name = type(item).__qualname__
+    name = item.name if isinstance(item, OrderedChangeOpBasis) else type(item).__qualname__
     if not hasattr(item, "dynamic_argnames"):
         return name, private.flattened(item)
     if name == "Adjoint2":
@@ -62,26 +62,15 @@ def stored_form(item: Operator | MeasurementProcess) -> tuple[str, Any]:
     return name, (item.data, (item.wires, settings))
 
 
-def tracked_specs(tape: QuantumScript) -> dict[str, Any]:
+def tracked_specs(tape: QuantumScript) -> dict[str, object]:
     """Return what a simulator tells a tracker of a circuit. Only 0.45 has "errors"."""
     specs = tape.specs
     return {name: specs[name] for name in ("resources", "errors") if name in specs}
 
 
-def gate_counts(resources: Any) -> dict[str, int]:
+def gate_counts(resources: "qml.resource.SpecsResources") -> dict[str, int]:
     """Return how often each gate occurs, from the resources that `qml.specs` gives."""
     return resources.gate_types if hasattr(resources, "gate_types") else resources.counts
-
-
-def _rebind_change_of_basis(gate: Operator, values: Sequence[Any]) -> Operator:
-    rest = iter(values)
-    parts = [bind_new_parameters(part, [next(rest) for _ in part.data]) for part in gate.operands]
-    return type(gate)(*reversed(parts))
-
-
-# Given new values, as whenever PennyLane unwraps them, this gate would swap its two ends.
-# Its operands are stored last first.
-bind_new_parameters.register(qml.ops.op_math.ChangeOpBasis, _rebind_change_of_basis)
 
 
 def check_on_qubits(thing: Operator | Device) -> None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, wraps
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.gradients.gradient_transform import assert_no_trainable_tape_batching
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
 from ..circuits.gates import postselects
 from ..circuits.rewriting import only_compiles
@@ -29,15 +30,15 @@ _STEPPING = ("finite_diff", "spsa_grad")
 # With one of these, the user has chosen the rule.
 _OWN_RULE = ("gradient_recipes", "fallback_fn")
 
-Transformed = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
+Transformed = tuple[Sequence[QuantumScript], PostprocessingFn]
 
 
-def decompose_trained(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+def decompose_trained(tape: QuantumScript, *args: object, **options: object) -> Transformed:
     """Decompose the trained gates until each has a shift rule."""
     return _decomposed(tape, rules.takes_shifts)
 
 
-def _decompose_for_steps(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+def _decompose_for_steps(tape: QuantumScript, *args: object, **options: object) -> Transformed:
     return _decomposed(tape, rules.takes_steps)
 
 
@@ -80,13 +81,11 @@ def _energy_gradient(tape: QuantumScript) -> Transformed:
     rest = tape.copy(measurements=others, trainable_params=tape.trainable_params)
     shifted, combine = checked.tape_transform(rest) if others else ([], None)
 
-    def assemble(results: Sequence[Any]) -> Any:
+    def assemble(results: ResultBatch) -> Result:
         passed = unpack_result(rest, combine(results[1:])) if combine else None
-        copies = []
+        copies, slot_axis = [], 0 if tape.batch_size is None else 1
         for index, values in enumerate(unpack_result(slopes, results[0])):
-            by_slot = (
-                np.moveaxis(np.asarray(v), int(tape.batch_size is not None), 0) for v in values
-            )
+            by_slot = (np.moveaxis(np.asarray(v), slot_axis, 0) for v in values)
             own = (
                 tuple(map(np.asarray, v)) if len(slots) > 1 else np.asarray(v[0]) for v in by_slot
             )
@@ -105,13 +104,13 @@ energy_gradient = qml.transform(
 
 
 @lru_cache(maxsize=32)
-def guarded(method: Any, noisy: bool = False) -> Any:
+def guarded(method: Transform, noisy: bool = False) -> Transform:
     """Return one of PennyLane's gradient transforms, made safe for shots, noise and symmetries."""
     name = getattr(method.tape_transform, "__name__", "")
     shifts, steps = name in _SHIFT_RULES, name in _STEPPING
 
     @wraps(method.tape_transform)
-    def checked(tape: QuantumScript, *args: Any, **options: Any) -> Transformed:
+    def checked(tape: QuantumScript, *args: object, **options: object) -> Transformed:
         if shifts and postselects(tape.operations):
             warn(POSTSELECTION)
         slots = slots_of(tape, tape.trainable_params)
@@ -123,7 +122,7 @@ def guarded(method: Any, noisy: bool = False) -> Any:
         # PennyLane gives 0 for a gate with no path to a measurement, but noise may make one.
         joined = (shifts or steps) and (noisy or _may_add_noise(tape))
         with qml.QueuingManager.stop_recording():
-            operations = [*tape.operations, *[qml.Barrier(tape.wires)] * joined]
+            operations = [*tape.operations, qml.Barrier(tape.wires)] if joined else tape.operations
         marked = QuantumScript(operations, measurements, tape.shots, tape.trainable_params)
         if not args and (steps or shifts) and not any(map(options.get, _OWN_RULE)):
             _check_rules(marked, options.get("argnum"), shifts)
@@ -146,7 +145,7 @@ def guarded(method: Any, noisy: bool = False) -> Any:
     )
 
 
-def _check_rules(tape: QuantumScript, argnum: Any, shifts: bool) -> None:
+def _check_rules(tape: QuantumScript, argnum: object, shifts: bool) -> None:
     """PennyLane would fall back on a finite difference of 1e-7, which shots turn into garbage."""
     chosen = np.array(tape.trainable_params, int)
     if argnum is not None:

@@ -1,26 +1,28 @@
 """Trained values that are not where PennyLane looks for them."""
 
-import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.builtins import SequenceBox
 from autograd.numpy.numpy_boxes import ArrayBox
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
 
 from ..circuits.gates import hides_trained, layers
 from ..gradients.rules import decomposed
 from ..paulis.operators import is_traced, known_value
+from ..support import stack
+from ..support.change_of_basis import tape_with_ordered_ends
 from .results import mark_trained
 
 
 def with_trained_in_sight(tape: QuantumScript) -> QuantumScript:
     """Make each trained value a parameter of the tape, by which PennyLane picks its framework."""
-    tape = _with_stacked_lists(tape)
+    tape = _with_stacked_lists(tape_with_ordered_ends(tape))
     operations = [piece for gate in tape.operations for piece in _in_sight(gate)]
     if list(map(id, operations)) == list(map(id, tape.operations)):
         return tape
@@ -43,10 +45,10 @@ def _hides_coefficients(gate: Operator) -> bool:
 def in_numpy(gate: Operator) -> Operator:
     """Return the gate with NumPy arrays in place of a framework's, whose values must be known."""
 
-    def is_foreign(value: Any) -> bool:
+    def is_foreign(value: object) -> bool:
         return qml.math.get_interface(value) not in ("numpy", "scipy")
 
-    def plain(values: Iterable[Any]) -> list[Any]:
+    def plain(values: Iterable[TensorLike]) -> list[TensorLike]:
         return [known_value(value) if is_foreign(value) else value for value in values]
 
     if not any(map(is_foreign, gate.data)):
@@ -62,11 +64,12 @@ def in_numpy(gate: Operator) -> Operator:
 def _with_stacked_lists(tape: QuantumScript) -> QuantumScript:
     """Make arrays of lists of autograd's values, which PennyLane would take to be constants."""
 
-    def is_list(value: Any) -> bool:
-        boxed = type(value).__name__ == "SequenceBox"
-        return boxed or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim > 0)
+    def is_list(value: object) -> bool:
+        if isinstance(value, np.ndarray):
+            return value.dtype == object and value.ndim > 0
+        return isinstance(value, SequenceBox)
 
-    def stacked(value: Any) -> Any:
+    def stacked(value: TensorLike) -> TensorLike:
         return qml.numpy.stack([stacked(part) for part in value]) if is_list(value) else value
 
     values = [value for operation in tape.operations for value in operation.data]
@@ -94,9 +97,8 @@ def explaining_boxed_operators() -> Iterator[None]:
 
 
 def _involves_boxed_operator(error: Exception) -> bool:
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    if frames[-1].f_code.co_name == "new_box":  # autograd has refused to box it
-        return isinstance(frames[-1].f_locals.get("value"), Operator | PauliWord | PauliSentence)
-    seen = [getattr(error, "obj", None), *(v for frame in frames for v in frame.f_locals.values())]
+    if isinstance(stack.refused_by_autograd(error), Operator | PauliWord | PauliSentence):
+        return True
+    seen = [getattr(error, "obj", None), *stack.values_in_traceback(error)]
     seen += [argument for value in seen if type(value) is tuple for argument in value]
     return any(isinstance(value, ArrayBox) and value.dtype == object for value in seen)

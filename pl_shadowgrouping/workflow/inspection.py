@@ -1,11 +1,15 @@
 """What PennyLane's tools see of a decorated QNode: drawings, specs and snapshots."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.measurements import Shots
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn
 
 from ..backends import transformed
 from ..support import private
@@ -14,7 +18,9 @@ from .results import first
 
 
 @qml.transform
-def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, Any]:
+def as_on_device(
+    tape: QuantumScript, device: Device, config: ExecutionConfig
+) -> tuple[Sequence[QuantumScript], PostprocessingFn]:
     """Preprocess the gates as the device would for the plain expectation values."""
     sources = [m.source if isinstance(m, EnergyMP) else m for m in tape.measurements]
     config, plain = (
@@ -33,7 +39,7 @@ def as_on_device(tape: QuantumScript, device: Any, config: Any) -> tuple[Any, An
     return [tapes[0].copy(measurements=tape.measurements)], first
 
 
-def take_snapshots(tape: QuantumScript, device: Any, config: Any) -> QuantumScript:
+def take_snapshots(tape: QuantumScript, device: Device, config: ExecutionConfig) -> QuantumScript:
     """Take each snapshot once, not once for each setting, and return the tape without them."""
     ours = any(isinstance(measurement, EnergyMP) for measurement in tape.measurements)
     gates = [operation for operation in tape.operations if not isinstance(operation, qml.Snapshot)]
@@ -55,7 +61,7 @@ def take_snapshots(tape: QuantumScript, device: Any, config: Any) -> QuantumScri
     return tape.copy(operations=idle, trainable_params=tape.trainable_params)
 
 
-def _with_shots(operation: Any, shots: Any) -> Any:
+def _with_shots(operation: Operator, shots: Shots) -> Operator:
     if not isinstance(operation, qml.Snapshot) or operation.hyperparameters["shots"] != "workflow":
         return operation
     fixed = copy.deepcopy(operation)

@@ -2,17 +2,21 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess, Shots
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
+from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
 from ..backends.transformed import DeviceTransforms, name_of
 from ..estimation.observables import is_energy
 from ..support import private
+from ..support.change_of_basis import tape_with_ordered_ends
 from . import measurement
 from .differentiation import guarded
 from .results import first, pack_result, unpack_result, with_measurements
@@ -20,8 +24,10 @@ from .results import first, pack_result, unpack_result, with_measurements
 # These discard the measurements, so there is no energy to plan for.
 WITHOUT_ENERGY = ("metric_tensor", "adjoint_metric_tensor", "quantum_fisher")
 # These may follow us, since `plan=`, `reference=` and `symmetry=` name the wires from before them.
-_RENAMING = ("_map_wires_transform", "map_wires", "transpile")
+_RENAMING = (private.MAP_WIRES, "map_wires", "transpile")
 _CUTTING = ("cut_circuit", "cut_circuit_mc")
+
+_Item: TypeAlias = Operator | MeasurementProcess
 
 
 class NamedTransform(Transform):
@@ -39,7 +45,9 @@ def is_ours(transform: BoundTransform) -> bool:
     return transform.tape_transform is shadow_grouping.tape_transform
 
 
-def final_of(pipeline: Any) -> tuple[list[BoundTransform], BoundTransform | None]:
+def final_of(
+    pipeline: Iterable[BoundTransform],
+) -> tuple[list[BoundTransform], BoundTransform | None]:
     """Split off a final transform, such as a gradient's, along with its own expansion."""
     transforms = list(pipeline)
     if not transforms or not transforms[-1].is_final_transform:
@@ -51,7 +59,7 @@ def final_of(pipeline: Any) -> tuple[list[BoundTransform], BoundTransform | None
 
 
 def arranged(
-    pipeline: Any, attached: DeviceTransforms, stage: list[BoundTransform]
+    pipeline: Iterable[BoundTransform], attached: DeviceTransforms, stage: list[BoundTransform]
 ) -> list[BoundTransform]:
     """Return the transforms to run, with those `attached` to the device and our first `stage`."""
     transforms, final = final_of(pipeline)
@@ -76,25 +84,27 @@ def arranged(
     return steps
 
 
-class _Origin:
+class _EnergyLineage:
     """One energy, from which tapes descend."""
 
-    shots: Any = None  # of the tape that was first split by its observables
+    shots: Shots | None = None  # of the tape that was first split by its observables
 
-    def of(self, child: QuantumScript, parent: QuantumScript, transform: str) -> "_Origin":
+    def of(self, child: QuantumScript, parent: QuantumScript, transform: str) -> "_EnergyLineage":
         """A tape with its parent's measurements is an energy of its own, as in extrapolation."""
         if transform == "snapshots" or _same(child.measurements, parent.measurements):
-            return _Origin()
+            return _EnergyLineage()
         self.shots = self.shots or parent.shots
         return self
 
 
 @qml.transform
-def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tuple[Any, Any]:
+def _within_budget(
+    tape: QuantumScript, transforms: list[BoundTransform]
+) -> tuple[list[QuantumScript], PostprocessingFn]:
     """Apply the transforms. Where they split the observables of one energy, keep to one budget."""
-    tapes, origins, finishers = [tape], [_Origin()], []
+    tapes, origins, finishers = [tape], [_EnergyLineage()], []
     for transform in transforms:
-        made = [qml.CompilePipeline([transform])([parent]) for parent in tapes]
+        made = [qml.CompilePipeline([transform])([tape_with_ordered_ends(t)]) for t in tapes]
         origins = [
             origin.of(child, parent, name_of(transform)) if len(batch) > 1 else origin
             for parent, origin, (batch, _) in zip(tapes, origins, made, strict=True)
@@ -104,7 +114,7 @@ def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tup
         finishers.append(made)
     joined, separate = _rejoined(tapes, origins)
 
-    def finish(results: Sequence[Any]) -> Any:
+    def finish(results: ResultBatch) -> Result:
         results = separate(results)
         for made in reversed(finishers):
             pending = iter(results)
@@ -115,7 +125,9 @@ def _within_budget(tape: QuantumScript, transforms: list[BoundTransform]) -> tup
 
 
 @qml.transform
-def _by_readout_noise(tape: QuantumScript, noise: list[BoundTransform]) -> tuple[Any, Any]:
+def _by_readout_noise(
+    tape: QuantumScript, noise: list[BoundTransform]
+) -> tuple[list[QuantumScript], PostprocessingFn]:
     """Split the expectation values that the device will give different noise, within one budget."""
     energies = list(filter(is_energy, tape.measurements))
     if len(energies) < 2:
@@ -134,7 +146,7 @@ def _by_readout_noise(tape: QuantumScript, noise: list[BoundTransform]) -> tuple
         for label in range(max(owners) + 1)
     ]
 
-    def finish(results: Sequence[Any]) -> Any:
+    def finish(results: ResultBatch) -> Result:
         copies = zip(*map(unpack_result, tapes, results), strict=True)
         pending = [list(map(iter, copy)) for copy in copies]
         return pack_result(tape, [[next(own[owner]) for owner in owners] for own in pending])
@@ -142,8 +154,8 @@ def _by_readout_noise(tape: QuantumScript, noise: list[BoundTransform]) -> tuple
     return tapes, finish
 
 
-def _same(left: Sequence[Any], right: Sequence[Any]) -> bool:
-    def equal(a: Any, b: Any) -> bool:
+def _same(left: Sequence[_Item], right: Sequence[_Item]) -> bool:
+    def equal(a: _Item, b: _Item) -> bool:
         try:
             return a is b or qml.equal(a, b, rtol=0, atol=0)
         except (TypeError, NotImplementedError):  # traced values cannot be compared
@@ -153,15 +165,18 @@ def _same(left: Sequence[Any], right: Sequence[Any]) -> bool:
 
 
 def _rejoined(
-    tapes: list[QuantumScript], origins: list[_Origin]
-) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
+    tapes: list[QuantumScript], origins: list[_EnergyLineage]
+) -> tuple[list[QuantumScript], PostprocessingFn]:
     """Join each energy's tapes of the same circuit, and let different circuits share its shots."""
-    circuits: dict[_Origin, list[list[int]]] = defaultdict(list)
+    circuits: dict[_EnergyLineage, list[list[int]]] = defaultdict(list)
     for index, (tape, origin) in enumerate(zip(tapes, origins, strict=True)):
         ours = tape.shots and origin.shots and any(map(is_energy, tape.measurements))
-        groups = circuits[origin if ours else _Origin()]
+        groups = circuits[origin if ours else _EnergyLineage()]
         same = next((g for g in groups if _same(tapes[g[0]].operations, tape.operations)), None)
-        groups.append([index]) if same is None else same.append(index)
+        if same is None:
+            groups.append([index])
+        else:
+            same.append(index)
     joined, members = [], []
     for origin, groups in circuits.items():
         for place, group in enumerate(groups):
@@ -174,7 +189,7 @@ def _rejoined(
             joined.append(leader)
             members.append(group)
 
-    def separate(results: Sequence[Any]) -> list[Any]:
+    def separate(results: ResultBatch) -> list[Result]:
         own = {}
         for tape, group, result in zip(joined, members, results, strict=True):
             # Real tuples, which some transforms insist on and autograd's boxes are not.
@@ -188,7 +203,7 @@ def _rejoined(
     return joined, separate
 
 
-def _share(shots: Any, place: int, circuits: int) -> Any:
+def _share(shots: Shots, place: int, circuits: int) -> list[int]:
     if min(shots) < circuits:
         raise ValueError(
             f"shots={min(shots)} cannot be shared by the {circuits} circuits into which other "

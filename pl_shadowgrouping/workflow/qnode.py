@@ -3,10 +3,11 @@
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import pennylane as qml
-from pennylane.transforms.core import BoundTransform
+from pennylane.devices import Device, ExecutionConfig
+from pennylane.transforms.core import BoundTransform, Transform
+from pennylane.typing import Result
 
 from ..backends import transformed
 from ..backends.backend import jax_key_data, keeps_circuits
@@ -25,20 +26,20 @@ _ADD_SEED, _MARK_RUN = qml.transform(add_seed), qml.transform(mark_run)
 
 
 class GroupedQNode(qml.QNode):
-    device: Any
+    device: GroupingDevice
 
     def __copy__(self) -> "GroupedQNode":
         copied = super().__copy__()
         copied.__class__ = GroupedQNode
         return copied
 
-    def update(self, **kwargs: Any) -> "GroupedQNode":
+    def update(self, **kwargs: object) -> "GroupedQNode":
         # PennyLane rebuilds the QNode from its first arguments, which hold the real device.
         return _wrap(super().update(**kwargs), self.device.request)
 
     @explaining_new_jax()
     @explaining_boxed_operators()
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> Result:
         if qml.compiler.active() and not qml.capture.enabled():
             return self._compiled(args, kwargs)
         node = for_call(self, request_of(self), has_shots=bool(self.shots) or "shots" in kwargs)
@@ -48,7 +49,7 @@ class GroupedQNode(qml.QNode):
             node.interface = "jax"
         return node(*args, **kwargs)
 
-    def _compiled(self, args: Any, kwargs: dict[str, Any]) -> Any:
+    def _compiled(self, args: tuple[object, ...], kwargs: dict[str, object]) -> Result:
         final = pipeline.final_of(self.compile_pipeline)[1]
         if final is None:
             return compiled_call(self, args, kwargs)
@@ -106,7 +107,7 @@ def _keep_plain_tapes(node: qml.QNode, request: Request) -> None:
         node.device = GroupingDevice(device, request, in_call=True)
 
 
-def sampling_config(node: qml.QNode) -> Any:
+def sampling_config(node: qml.QNode) -> ExecutionConfig:
     """Return the configuration under which a QNode's device takes shots."""
     given = node.execute_kwargs
     config = qml.devices.ExecutionConfig(
@@ -117,7 +118,7 @@ def sampling_config(node: qml.QNode) -> Any:
     return replace(config, gradient_method=qml.gradients.param_shift)
 
 
-def _check_differentiation(method: Any, final: str | None) -> None:
+def _check_differentiation(method: str | Transform | None, final: str | None) -> None:
     if method in ("backprop", "adjoint", "device") or "hadamard" in f"{method} {final}":
         culprit = final if "hadamard" in str(final) else f"diff_method={method!r}"
         raise qml.exceptions.QuantumFunctionError(
@@ -130,7 +131,7 @@ def _first_stage(request: Request) -> BoundTransform:
     return BoundTransform(pipeline.shadow_grouping, kwargs={"request": request})
 
 
-def real_device(qnode: qml.QNode) -> Any:
+def real_device(qnode: qml.QNode) -> Device:
     return qnode.device.inner if isinstance(qnode.device, GroupingDevice) else qnode.device
 
 
@@ -139,7 +140,7 @@ def request_of(qnode: qml.QNode) -> Request | None:
 
 
 def merged_request(
-    qnode: qml.QNode, given: Mapping[str, Any], others: Collection[str] = ()
+    qnode: qml.QNode, given: Mapping[str, object], others: Collection[str] = ()
 ) -> Request:
     """Return the options of an earlier `shadow_grouping`, if any, overridden by those given."""
     earlier = request_of(qnode)

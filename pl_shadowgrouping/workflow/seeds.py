@@ -3,11 +3,11 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, TensorLike
 
 from .results import first
 
@@ -26,33 +26,33 @@ class RunMark(CarrierOperation):
     """A random number, drawn once for each run of a JAX program, however often that calls back."""
 
 
-def _with_passenger(
-    tape: QuantumScript, kind: type[CarrierOperation], numbers: Any
+def _with_carrier(
+    tape: QuantumScript, kind: type[CarrierOperation], numbers: TensorLike
 ) -> QuantumScript:
     with qml.QueuingManager.stop_recording():
         operations = [*tape.operations, kind(numbers, wires=[])]
     return tape.copy(operations=operations, trainable_params=tape.trainable_params)
 
 
-def add_seed(tape: QuantumScript, key: Any) -> tuple[list[QuantumScript], Any]:
-    return [_with_passenger(tape, Seed, key)], first
+def add_seed(tape: QuantumScript, key: TensorLike) -> tuple[list[QuantumScript], PostprocessingFn]:
+    return [_with_carrier(tape, Seed, key)], first
 
 
-def mark_run(tape: QuantumScript) -> tuple[list[QuantumScript], Any]:
+def mark_run(tape: QuantumScript) -> tuple[list[QuantumScript], PostprocessingFn]:
     """Give a tape that JAX traces a `RunMark`, which ``jax.vmap`` leaves outside its loop."""
     if not any(map(qml.math.is_abstract, tape.get_parameters(trainable_only=False))):
         return [tape], first
     jax = sys.modules["jax"]
     mark = jax.pure_callback(_random_mark, jax.ShapeDtypeStruct((4,), np.uint32))
-    return [_with_passenger(tape, RunMark, mark)], first
+    return [_with_carrier(tape, RunMark, mark)], first
 
 
 def _random_mark() -> np.ndarray:
     return np.frombuffer(os.urandom(16), np.uint32)
 
 
-def without_seeds(tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], Any]:
-    """Return the tapes without their passengers, and the key's numbers if they carried any."""
+def without_seeds(tapes: Sequence[QuantumScript]) -> tuple[list[QuantumScript], TensorLike | None]:
+    """Return the tapes without their carriers, and the key's numbers if they carried any."""
     plain, key = [], None
     for tape in tapes:
         while tape.operations and isinstance(last := tape.operations[-1], CarrierOperation):

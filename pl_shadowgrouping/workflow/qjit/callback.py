@@ -8,25 +8,27 @@ not do: Catalyst 0.15 adds up its cotangents over the turns of a loop, which giv
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import autograd
 import numpy as np
 import pennylane as qml
+from pennylane.typing import Result, TensorLike
 
 from ...support.bits import Array, run_starts
 from .classical import RealPacking
+from .private import as_function, is_traced_by_catalyst
 from .recording import Recording
 from .rules import constant_callback
-from .scope import DerivativeDemand, DerivativeScope, as_function
+from .scope import DerivativeDemand, DerivativeScope
 
-LinearisedCost = tuple[Array, Array, Array]  # f(x₀), x₀ and J
+ValueAndJacobian = tuple[Array, Array, Array]  # f(x₀), x₀ and J
 
 # Scaling by this is exact, and makes an array that the compiler will not merge with the user's.
 _SPARE = -(2.0**-23)
 
 
-def compiled_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def compiled_call(qnode: qml.QNode, args: Sequence[object], kwargs: dict[str, object]) -> Result:
     """Put a call of the QNode into the program that Catalyst is tracing."""
     scope = DerivativeScope()
     if scope.is_derivative and qnode.diff_method is None:
@@ -34,7 +36,7 @@ def compiled_call(qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any])
             "diff_method=None marks the QNode as not differentiable. Pass 'parameter-shift'."
         )
 
-    def energy(*args: Any, **kwargs: Any) -> Any:
+    def energy(*args: object, **kwargs: object) -> Result:
         return _CallSite(Recording(qnode, args, kwargs), scope).trace()
 
     kwargs.pop("static_argnums", None)  # which a compiled QNode is given within another program
@@ -51,10 +53,10 @@ class _CallSite:
         self._classical = recording.classical
         self._needs: DerivativeDemand | None = None
         # The calls for the first row of a Jacobian take shots, and serve its other rows too.
-        self._kept: dict[int, LinearisedCost] = {}
+        self._kept: dict[int, ValueAndJacobian] = {}
         self._calls_ahead = self._calls = self._failures_seen = 0
 
-    def trace(self) -> Any:
+    def trace(self) -> Result:
         jax, callback = sys.modules["jax"], sys.modules["catalyst"].pure_callback
         outputs = self._recording.outputs
         starts = run_starts(math.prod(output.shape) for output in outputs).tolist()
@@ -78,8 +80,8 @@ class _CallSite:
             ]
         )
 
-    def _as_reals(self, tracer: Any) -> Any:
-        if type(tracer).__name__ != "DynamicJaxprTracer":
+    def _as_reals(self, tracer: TensorLike) -> TensorLike:
+        if not is_traced_by_catalyst(tracer):
             raise NotImplementedError(
                 "Inside qml.qjit, jax.grad and jax.vmap cannot pass through shadow_grouping. Use "
                 "qml.grad, or Catalyst's grad, value_and_grad, jacobian or vmap."
@@ -91,18 +93,18 @@ class _CallSite:
             )
         return RealPacking.reals(tracer)
 
-    def _joined(self, vectors: Sequence[Any]) -> Array:
+    def _joined(self, vectors: Sequence[TensorLike]) -> Array:
         return np.concatenate([np.zeros(0), *vectors])[: self._classical.given.size]
 
-    def _values(self, parameters: Array) -> list[Any]:
+    def _values(self, parameters: Array) -> list[TensorLike]:
         packing = self._classical.parameters
         return [packing.array(parameters, place) for place in range(len(packing.types))]
 
-    def _value(self, *vectors: Any) -> Array:
+    def _value(self, *vectors: TensorLike) -> Array:
         parameters = self._classical(self._joined(vectors))
         return np.array(self._recording.run(self._values(parameters)), float)
 
-    def _in_blocks(self, found: LinearisedCost) -> tuple[Array, ...]:
+    def _in_blocks(self, found: ValueAndJacobian) -> tuple[Array, ...]:
         """Return the results, and for each input its value above its columns of the Jacobian."""
         table = np.vstack(found[1:])
         return found[0], *(
@@ -116,13 +118,13 @@ class _CallSite:
             self._calls_ahead = self._calls = 0
         return self._needs
 
-    def _ahead_of_rows(self, *spares: Any) -> tuple[Array, ...]:
+    def _ahead_of_rows(self, *spares: TensorLike) -> tuple[Array, ...]:
         """Serve the run in which `jvp` and `vjp` find the value, before they find the Jacobian."""
         turn = self._calls_ahead % self._read_needs().turns
         self._calls_ahead += 1
         return self._in_blocks(self._keep(turn, self._joined(spares) / _SPARE))
 
-    def _in_row(self, *spares: Any) -> tuple[Array, ...]:
+    def _in_row(self, *spares: TensorLike) -> tuple[Array, ...]:
         needs = self._read_needs()
         vector, turn = self._joined(spares) / _SPARE, self._calls % needs.turns
         found = self._kept.get(turn)
@@ -133,7 +135,7 @@ class _CallSite:
             self._kept, self._calls = {}, 0
         return self._in_blocks(found)
 
-    def _keep(self, turn: int, vector: Array) -> LinearisedCost:
+    def _keep(self, turn: int, vector: Array) -> ValueAndJacobian:
         try:
             self._kept[turn] = self._linearise(vector, self._read_needs().inputs)
         except BaseException:
@@ -141,7 +143,7 @@ class _CallSite:
             raise
         return self._kept[turn]
 
-    def _linearise(self, vector: Array, inputs: Sequence[bool] | None) -> LinearisedCost:
+    def _linearise(self, vector: Array, inputs: Sequence[bool] | None) -> ValueAndJacobian:
         trained = self._classical.trained(inputs)
         if not trained:
             results = self._value(vector)
@@ -149,7 +151,7 @@ class _CallSite:
         parameters = self._classical(vector)
         values = self._values(parameters)
 
-        def run(boxed: Any) -> Any:
+        def run(boxed: TensorLike) -> TensorLike:
             for place in trained:
                 values[place] = self._classical.parameters.array(boxed, place)
             return self._recording.run(values)

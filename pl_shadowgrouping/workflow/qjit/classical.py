@@ -7,9 +7,9 @@ crashes on gathering some dozens of scalars.
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from pennylane.typing import TensorLike
 
 from ...support.bits import Array, run_starts
 from .scope import flagged_outputs
@@ -18,19 +18,19 @@ from .scope import flagged_outputs
 class RealPacking:
     """Arrays of any types as one real vector, with a complex array's real parts first."""
 
-    def __init__(self, arrays: Sequence[Any]) -> None:
+    def __init__(self, arrays: Sequence[TensorLike]) -> None:
         self.types = [(array.shape, array.dtype) for array in arrays]
-        sizes = (math.prod(shape) * (1 + (kind.kind == "c")) for shape, kind in self.types)
+        sizes = (math.prod(shape) * (2 if kind.kind == "c" else 1) for shape, kind in self.types)
         starts = run_starts(sizes).tolist()
         self.spans, self.size = list(map(slice, starts, starts[1:])), starts[-1]
 
     @staticmethod
-    def reals(array: Any) -> Any:
+    def reals(array: TensorLike) -> TensorLike:
         if array.dtype.kind == "c":
             array = sys.modules["jax"].numpy.stack([array.real, array.imag])
         return array.astype(float).reshape(-1)
 
-    def array(self, vector: Any, place: int) -> Any:
+    def array(self, vector: TensorLike, place: int) -> TensorLike:
         """Return one of the arrays from a vector of NumPy, autograd or JAX."""
         part, (shape, kind) = vector[self.spans[place]], self.types[place]
         if kind.kind == "c":
@@ -48,7 +48,7 @@ class ClassicalPart:
         given, parameters: How the inputs and the parameters are packed.
     """
 
-    def __init__(self, function: Callable[[], list[Any]]) -> None:
+    def __init__(self, function: Callable[[], list[TensorLike]]) -> None:
         jax = self._jax = sys.modules["jax"]
         traced = jax.make_jaxpr(function)()
         self._jaxpr = jaxpr = traced.jaxpr
@@ -57,7 +57,7 @@ class ClassicalPart:
         constants = [None if own else c for c, own in zip(traced.consts, is_input, strict=True)]
         self.given, self.parameters = RealPacking(self.inputs), RealPacking(traced.out_avals)
 
-        def packed(vector: Any) -> Any:
+        def packed(vector: TensorLike) -> TensorLike:
             arrays = (
                 self.given.array(vector, k).astype(kind)
                 for k, (_, kind) in enumerate(self.given.types)

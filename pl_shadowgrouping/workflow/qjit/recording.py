@@ -8,13 +8,14 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import CountsMP, MeasurementProcess, StateMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result, TensorLike
 
 from ...backends.backend import jax_key_data
 from ...support import private
@@ -22,7 +23,7 @@ from .. import pipeline
 from ..device import GroupingDevice
 from ..results import pack_result
 from .classical import ClassicalPart
-from .scope import uncompiled
+from .private import uncompiled
 
 Item: TypeAlias = Operator | MeasurementProcess
 
@@ -41,7 +42,7 @@ class Recording:
         outputs: The shape and type of each array that the call returns.
     """
 
-    def __init__(self, qnode: qml.QNode, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+    def __init__(self, qnode: qml.QNode, args: Sequence[object], kwargs: dict[str, object]) -> None:
         self._jax, self._qnode = sys.modules["jax"], copy.copy(qnode)
         device = qnode.device.inner
         self._has_key = self._is_tracer(private.jax_key(device))
@@ -50,9 +51,9 @@ class Recording:
             self.classical = ClassicalPart(lambda: [*self._record(args, kwargs), *keys])
         self.outputs = self._jax.tree.leaves(self._results)
 
-    def _record(self, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    def _record(self, args: Sequence[object], kwargs: dict[str, object]) -> list[TensorLike]:
         """Build the tape, and return its tracers."""
-        tracers: list[Any] = []
+        tracers: list[TensorLike] = []
         with self._jax.ensure_compile_time_eval():
             tape = self._construct(args, kwargs)
             with qml.QueuingManager.stop_recording():
@@ -63,10 +64,10 @@ class Recording:
         self._results = self._foresee(tape)
         return tracers
 
-    def _is_tracer(self, value: Any) -> bool:
+    def _is_tracer(self, value: object) -> bool:
         return isinstance(value, self._jax.core.Tracer)
 
-    def _construct(self, args: Sequence[Any], kwargs: dict[str, Any]) -> QuantumScript:
+    def _construct(self, args: Sequence[object], kwargs: dict[str, object]) -> QuantumScript:
         errors = self._jax.errors
         try:
             tape = self._qnode.construct(args, kwargs)
@@ -78,7 +79,9 @@ class Recording:
             raise NotImplementedError(f"{_FIXED} Its wires or shots are traced. {_STATIC}")
         return tape
 
-    def _take_apart(self, item: Item, tracers: list[Any]) -> Callable[[Iterator[Any]], Item]:
+    def _take_apart(
+        self, item: Item, tracers: list[TensorLike]
+    ) -> Callable[[Iterator[TensorLike]], Item]:
         """Collect the item's tracers, and return what builds it again from their values."""
         if isinstance(item, qml.ops.Conditional):  # which PennyLane cannot unflatten
             base, outcome = self._take_apart(item.base, tracers), item.meas_val
@@ -92,7 +95,7 @@ class Recording:
             for leaf, is_traced, is_array in zip(leaves, traced, arrays, strict=True)
         ]
 
-        def build(values: Iterator[Any]) -> Item:
+        def build(values: Iterator[TensorLike]) -> Item:
             filled = [next(values) if own else x for x, own in zip(known, traced, strict=True)]
             return qml.pytrees.unflatten(filled, structure)
 
@@ -101,11 +104,13 @@ class Recording:
         constant = build(iter(())) if any(arrays) else item
         return lambda _: constant
 
-    def _foresee(self, tape: QuantumScript) -> Any:
+    def _foresee(self, tape: QuantumScript) -> Result:
         """Return the shapes of the results, as they are after the QNode's other transforms."""
         jax, wires = self._jax, self._qnode.device.wires
 
-        def blank(tape: QuantumScript, measurement: MeasurementProcess, shots: int | None) -> Any:
+        def blank(
+            tape: QuantumScript, measurement: MeasurementProcess, shots: int | None
+        ) -> TensorLike:
             if isinstance(measurement, CountsMP | StateMP):
                 raise NotImplementedError(
                     f"Inside qml.qjit, a QNode under shadow_grouping cannot return {measurement}. "
@@ -115,7 +120,7 @@ class Recording:
             shape = (*batch, *measurement.shape(shots, len(wires or tape.wires)))
             return jax.numpy.zeros(shape, measurement.numeric_type)
 
-        def results() -> Any:
+        def results() -> Result:
             others = [t for t in self._qnode.compile_pipeline if not pipeline.is_ours(t)]
             tapes, finish = qml.CompilePipeline(others)([tape])
             blanks = [
@@ -126,12 +131,12 @@ class Recording:
 
         return jax.eval_shape(results)
 
-    def returned(self, arrays: Sequence[Any]) -> Any:
+    def returned(self, arrays: Sequence[TensorLike]) -> Result:
         """Nest one array for each of `outputs` as the QNode does."""
         results = self._jax.tree.unflatten(self._jax.tree.structure(self._results), arrays)
         return private.in_structure(results, *self._structure)
 
-    def run(self, values: Sequence[Any]) -> Any:
+    def run(self, values: Sequence[TensorLike]) -> TensorLike:
         """Call the QNode with a value for each parameter, and return all results as one vector."""
         node = copy.copy(self._qnode)
         if self._has_key:
@@ -141,7 +146,7 @@ class Recording:
         with qml.QueuingManager.stop_recording():
             items = [build(pending) for build in self._builders]
 
-        def circuit() -> Any:
+        def circuit() -> Item | tuple[Item, ...]:
             for item in items:
                 qml.QueuingManager.append(item)
             measurements = tuple(item for item in items if isinstance(item, MeasurementProcess))
@@ -151,7 +156,7 @@ class Recording:
         return qml.numpy.concatenate(list(_flattened(node(), self._results)))
 
 
-def _flattened(result: Any, expected: Any) -> Iterator[Any]:
+def _flattened(result: Result, expected: Result) -> Iterator[TensorLike]:
     """Walk by the expected nesting, since autograd's sequences are not pytrees."""
     if isinstance(expected, tuple | list):
         for place, own in enumerate(expected):

@@ -2,13 +2,18 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
+
+from pennylane.typing import TensorLike
+
+from . import private
 
 
 def constant_callback(
-    plain: Callable[..., Any], forward: Callable[..., Any], types: Any, vectors: Sequence[Any]
-) -> Any:
+    plain: Callable[..., object],
+    forward: Callable[..., object],
+    types: Sequence[object],
+    vectors: Sequence[TensorLike],
+) -> tuple[TensorLike, ...]:
     """Call back with a rule of slope 0, since Catalyst refuses a callback that has no rule.
 
     A derivative calls `forward`, and a run for the value alone calls `plain`. The rule overwrites
@@ -18,27 +23,6 @@ def constant_callback(
     call, sizes = callback(plain, types), list(map(len, vectors))
     call.fwd(lambda *vectors: (callback(forward, types)(*vectors), None))
     call.bwd(lambda *_: tuple(map(zeros, sizes)))
-    # Rules are traced only in this context, which `grad` enters but `jvp` and `vjp` do not.
-    with sys.modules["catalyst.tracing.contexts"].GradContext():
+    with private.tracing_rules():
         first, *others = call(*vectors)
-    return _rules_last().bind(first), *others
-
-
-@cache
-def _rules_last() -> Any:
-    """Return an identity that makes later functions go before the rules in the compiled module.
-
-    The compiler of Catalyst 0.15 aborts on a derivative that comes after a callback's rule.
-    """
-    mlir = sys.modules["jax"].interpreters.mlir
-
-    def lower(context: Any, value: Any) -> list[Any]:
-        module = context.module_context
-        rule = next(op for op in module.module.body if op.operation.name == "gradient.forward")
-        module.ip = mlir.ir.InsertionPoint(rule)
-        return [value]
-
-    identity = sys.modules["jax.extend.core"].Primitive("rules_last")
-    identity.def_abstract_eval(lambda value: value)
-    mlir.register_lowering(identity, lower, cacheable=False)
-    return identity
+    return private.with_rules_last(first), *others
