@@ -28,7 +28,8 @@ def make_plan(
     Args:
         hamiltonian: A PennyLane operator.
         shots: The whole budget.
-        precision: In place of `shots`, the value that ``error_bound()`` must not exceed.
+        precision: In place of `shots`, the value that ``error_bound()`` must not exceed. The
+            budget is then within about 2% of the least that guarantees it.
 
     >>> import pennylane as qml
     >>> plan = make_plan(qml.X(0) @ qml.X(1) + qml.Z(0) @ qml.Z(1) + 0.5 * qml.Z(0), shots=1000)

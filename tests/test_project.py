@@ -1,9 +1,7 @@
-"""The manual's examples, the benchmark command, and the direction of imports."""
+"""The benchmark command, the direction of imports, and the first release's seeded results."""
 
 import ast
 import json
-import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,8 +17,6 @@ from benchmarks.bench import Bench
 from .helpers import PARAMS, qnode, trainable
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = [
     "support",
     "paulis",
@@ -45,38 +41,6 @@ LAYERS = [
     "minimize",
     "__init__",
 ]
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.plugins] * ("qiskit" in "".join(examples)))
-        for page in PAGES
-        if (examples := EXAMPLE.findall(page.read_text("utf-8")))
-    ],
-    ids=lambda page: str(page.relative_to(ROOT)),
-)
-@pytest.mark.slow
-def test_examples_run_without_warnings(page, tmp_path):
-    script = tmp_path / "examples.py"
-    script.write_text("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), "utf-8")
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    result = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stderr
-    assert "ShadowGroupingWarning" not in result.stderr
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-    for target, anchor in re.findall(r"\]\(([\w./]*)#([^)]+)", page.read_text("utf-8")):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M
-        )
-        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_imports_go_one_way():

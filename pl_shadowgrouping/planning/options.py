@@ -27,9 +27,9 @@ class Options:
     confidence: float = 0.95
     shot_unit: int = 1
     commutation: str = "qubitwise"
-    reference: Any = None
-    symmetry: Any = None  # None, "auto" or a Sector
-    shot_range: Any = "auto"  # or a ShotRange
+    reference: object = None
+    symmetry: object = None  # None, "auto" or a Sector
+    shot_range: object = "auto"  # or a ShotRange
     calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
