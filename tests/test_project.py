@@ -32,12 +32,12 @@ LAYERS = [
     "gradients",
     "estimation",
     "mitigation",
+    "minimum",
     "training",
     "workflow",
     "transform",
     "estimators",
     "calibration",
-    "minimum",
     "minimize",
     "__init__",
 ]

@@ -17,6 +17,7 @@ from ..support.versions import check_on_qubits, explaining_new_jax
 from . import pipeline
 from .device import GroupingDevice
 from .hidden import explaining_boxed_operators
+from .interception import current_interceptor
 from .measurement import check_eager
 from .qjit.callback import compiled_call
 from .request import Request
@@ -40,6 +41,8 @@ class GroupedQNode(qml.QNode):
     @explaining_new_jax()
     @explaining_boxed_operators()
     def __call__(self, *args: object, **kwargs: object) -> Result:
+        if interceptor := current_interceptor():
+            return interceptor(self, args, kwargs)
         if qml.compiler.active() and not qml.capture.enabled():
             return self._compiled(args, kwargs)
         node = for_call(self, request_of(self), has_shots=bool(self.shots) or "shots" in kwargs)
