@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,26 +10,31 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.qubit.sampling import get_num_shots_and_executions
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform
+from pennylane.typing import PostprocessingFn, Result, TensorLike
 
 from ..circuits.energy import Experiment, ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..statistics.run import Run
 from ..support import private
-from . import kept_draws, simulator, transformed
-from .checkpoint import Checkpoint, new_name
+from ..support.bits import Array
+from . import checkpoint_v1, simulator, transformed
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
-from .journal import BatchOrigin, Journal
-from .kept_draws import States
+from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
+from .journal.draws import States
 from .providers import provider_of
 from .reading import read_run, term_estimates
 from .submission import Submission
 from .unmeasured import warn_if_unmeasured
 
 _journals: dict[tuple[int, Path], Journal] = {}  # by process, since a fork must inherit no shots
+
+RunListener = Callable[[Sequence[Experiment], Sequence[Run]], None]
 
 
 @dataclass
@@ -41,6 +46,14 @@ class Cost:
         shots: Their shots, in all.
         jobs: The submissions that hold them.
         seconds: Their predicted time on the QPU, or None if the provider tells too little.
+
+    >>> import pennylane as qml, pl_shadowgrouping as sg
+    >>> @qml.qnode(qml.device("default.qubit"), shots=1000)
+    ... def energy():
+    ...     return qml.expval(qml.X(0) + qml.Z(0))
+    >>> cost = sg.dry_run(energy)()
+    >>> cost.circuits, cost.shots
+    (2, 1000)
     """
 
     circuits: int = 0
@@ -57,14 +70,18 @@ class ExecutionOptions:
     checkpoint: Path | None = None
     limits: ShotRange = ShotRange()  # noqa: RUF009 (immutable)
     qubits: tuple[int, ...] | None = None  # of a calibration
-    transforms: tuple[Any, ...] = ()  # of the device, for each state
+    transforms: tuple[BoundTransform, ...] = ()  # of the device, for each state
     extra_gates: ExtraGates = "free"
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 
 class Backend:
     def __init__(
-        self, device: Any, config: Any, execution: ExecutionOptions, key: Any = None
+        self,
+        device: Device,
+        config: ExecutionConfig,
+        execution: ExecutionOptions,
+        key: TensorLike | None = None,
     ) -> None:
         """`key` is the value of a JAX key that was being traced when it seeded the device."""
         self.provider: Provider = provider_of(device)
@@ -74,6 +91,7 @@ class Backend:
             self.provider.device = private.with_stream(self.provider.device, np.asarray(key))
         self.spent = Cost()  # by the results of this backend, in this process or before a failure
         self._job_names: set[str | None] = set()
+        self._listeners: list[RunListener] = []
         self._journal: Journal | None = None
         if execution.checkpoint:
             path = execution.checkpoint.resolve()
@@ -85,16 +103,28 @@ class Backend:
         """Span the batches of one result. If it fails, what has finished serves the next try."""
         if not self._journal:
             return nullcontext()
-        return (
-            self._journal.serving(origin)
-            if self.execution.bill is None
-            else self._journal.viewing()
-        )
+        if self.execution.bill is not None:
+            return self._journal.viewing()
+        return self._journal.serving(origin)
+
+    def holds_version(self, version: int) -> bool:
+        """Tell whether the checkpoint has circuits that a release of this format paid for."""
+        if not self._journal or not self._journal.checkpoint:
+            return False
+        with self._journal.viewing():
+            return version in self._journal.versions
+
+    def watch(self, listener: RunListener) -> None:
+        """Show the listener every batch that `runs` returns from now on."""
+        self._listeners.append(listener)
 
     def runs(self, experiments: Sequence[Experiment]) -> list[Run]:
         """Return the outcomes of experiments that are not broadcast."""
         with self.serving():
-            return self._measure(experiments, (), keep=True)[0]
+            runs = self._measure(experiments, (), keep=True)[0]
+        for listener in self._listeners:
+            listener(experiments, runs)
+        return runs
 
     def estimates(
         self,
@@ -102,7 +132,7 @@ class Backend:
         tapes: Sequence[QuantumScript],
         origin: BatchOrigin,
         keep: bool = False,
-    ) -> tuple[list[Any], list[Any]]:
+    ) -> tuple[list[Any], list[Result]]:
         """Return each experiment's (batch, terms) estimates, and the results of plain tapes.
 
         With `keep`, return each experiment's `Run` in place of its estimates.
@@ -113,10 +143,10 @@ class Backend:
     @qml.QueuingManager.stop_recording()
     def _measure(
         self, experiments: Sequence[Experiment], tapes: Sequence[QuantumScript], keep: bool
-    ) -> tuple[list[Any], list[Any]]:
+    ) -> tuple[list[Any], list[Result]]:
         """Check everything before anything runs."""
         device, execution, config = self.provider.device, self.execution, counting(self._config)
-        finish: Any = tuple
+        finish: PostprocessingFn = tuple
         if execution.transforms:
             experiments = list(map(transformed.applied, experiments))
             tapes, finish = qml.CompilePipeline(list(execution.transforms))(tuple(tapes))
@@ -132,8 +162,9 @@ class Backend:
         drawn = states if execution.simulate else {}
         if self._journal and drawn:
             drawn = {e: states[e] for e in drawn if not QuantumScript(e.operations).batch_size}
-            # Version 1 kept a simulator's circuits one by one.
-            if self._journal.has_version_1 and self._submission(busy, states, ())[1].kept():
+            if checkpoint_v1.kept_one_by_one(
+                self._journal, lambda: self._submission(busy, states, ())[1].kept()
+            ):
                 drawn = {}
         sizes, submission = self._submission(
             [e for e in experiments if e not in drawn], states, tapes
@@ -176,13 +207,13 @@ class Backend:
             [*circuits, *tapes], self.provider, self._config, self.execution.qubits, self._journal
         )
 
-    def _simulate(self, drawn: States, config: Any, keep: bool) -> list[Any]:
+    def _simulate(self, drawn: States, config: ExecutionConfig, keep: bool) -> list[Any]:
         if not drawn:
             return []
         if not self._journal:
             self._job_names.add(new_name())
             return simulator.simulate(self.provider.device, config, dict(drawn), keep)
-        runs, job = kept_draws.simulate(self.provider, config, drawn, self._journal)
+        runs, job = draws.simulate(self.provider, config, drawn, self._journal)
         self._job_names.add(job)
         return [run if keep else run.term_estimates[None] for run in runs]
 
@@ -195,12 +226,12 @@ class Backend:
 
     def _pretend(
         self, experiments: Sequence[Experiment], drawn: States, rest: Submission
-    ) -> list[Any]:
+    ) -> list[Array]:
         """Add up what would run, and return zeros."""
         bill, jobs = self.execution.bill, rest.foreseen()
         assert bill is not None
         if self._journal and drawn:
-            kept = self._journal.peek(kept_draws.keys_of(self.provider, drawn))
+            kept = self._journal.peek(draws.keys_of(self.provider, drawn))
             drawn = {e: drawn[e] for place, e in enumerate(drawn) if place not in kept}
         sizes = {e: QuantumScript(e.operations).batch_size or 1 for e in experiments}
         counts = [
@@ -216,17 +247,17 @@ class Backend:
         bill.shots += sum(shots for _, shots in counts)
         return [np.zeros((sizes[e], len(e.estimator.table))) for e in experiments]
 
-    def _zeros(self, tapes: Sequence[QuantumScript]) -> list[Any]:
+    def _zeros(self, tapes: Sequence[QuantumScript]) -> list[Result]:
         return list(
             qml.device("null.qubit", wires=self.provider.device.wires).execute(tuple(tapes))
         )
 
 
-def keeps_circuits(device: Any, execution: ExecutionOptions) -> bool:
+def keeps_circuits(device: Device, execution: ExecutionOptions) -> bool:
     return bool(execution.checkpoint) or not provider_of(device).is_free
 
 
-def jax_key_data(device: Any) -> Any:
+def jax_key_data(device: Device) -> TensorLike | None:
     """Return the numbers of the JAX key that seeds a device, if one does."""
     key = private.jax_key(device)
     return None if key is None else sys.modules["jax"].random.key_data(key)
@@ -236,7 +267,7 @@ def _unbatched(tape: QuantumScript) -> Sequence[QuantumScript]:
     return qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape]
 
 
-def _check_wires(device: Any, experiment: Experiment) -> None:
+def _check_wires(device: Device, experiment: Experiment) -> None:
     missing = [wire for wire in experiment.wires if device.wires and wire not in device.wires]
     if missing:
         raise qml.exceptions.WireError(

@@ -1,20 +1,24 @@
 """Sending circuits to a device, and keeping each job id and each result as soon as it is known."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result
 
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
-from .checkpoint import JournalEntry, RunningResult, by_receipt, new_name
-from .fingerprints import fingerprint, joint_fingerprint, stable_repr, state_fingerprints
+from . import checkpoint_v1
 from .general import Item, JobFailedError, PreparedItem, Provider, Receipt
-from .journal import Journal
+from .journal import Journal, JournalEntry, RunningResult, by_receipt, new_name
+from .journal.claims import FormerKeys
+from .journal.keys import device_key, item_keys
+
+_MOST_OTHER_ERRORS = 9  # that are noted on the one that is raised
 
 
 @dataclass
@@ -23,7 +27,7 @@ class Submission:
 
     items: Sequence[Item]
     provider: Provider
-    config: Any
+    config: ExecutionConfig
     qubits: Sequence[int] | None  # of a calibration
     journal: Journal | None  # None where shots are free
     _entries: dict[int, JournalEntry] = field(default_factory=dict, init=False)
@@ -47,7 +51,7 @@ class Submission:
             self.provider.leave_streams(sorted(entry.key for entry in self._entries.values()))
         self._check()
         if self.journal and self._ready:
-            self.journal.mention_version_1()
+            checkpoint_v1.mention_unused(self.journal)
 
     def _check(self) -> None:
         finished = {index for index, entry in self._entries.items() if not entry.is_running}
@@ -64,15 +68,15 @@ class Submission:
         """The jobs that gave the results, in this call or an earlier one."""
         return {entry.job for entry in self._entries.values()}
 
-    def run(self) -> list[Any]:
+    def run(self) -> list[Result]:
         if self._ready:
             total, done = len(self.items), len(self.items) - len(self._ready)
             with progress_bar("Circuits", total=total, initial=done, unit="circuit") as bar:
-                self._run(bar)
+                self._run(bar.update)
         results = [self._entries[index].result for index in range(len(self.items))]
         return list(map(_compact, self.items, results)) if self.journal else results
 
-    def _run(self, bar: Any) -> None:
+    def _run(self, advance: Callable[[int], object]) -> None:
         """Submit before waiting. After a refusal or a failed job, only finish what is under way."""
         waiting, errors = deque(self._jobs(self._unsent())), list[Exception]()
         tries = Counter[int]()  # in this call
@@ -81,18 +85,19 @@ class Submission:
             if waiting and not errors and len(self._flying) < self.provider.most_in_flight:
                 tries.update(job := waiting.popleft())
                 try:
-                    bar.update(self._send(job))
+                    advance(self._send(job))
                 except Exception as error:
                     errors.append(error)
                 continue
             flight = self._flying.popleft()
             failures = self._collect(flight)
             if len(flight) > len(failures):
-                bar.update(len(flight) - len(failures))
+                advance(len(flight) - len(failures))
             errors += [why for k, why in failures.items() if tries[k] > self.provider.retries]
             waiting += self._jobs(list(failures))
         if errors:
-            for other in list(dict.fromkeys(map(str, errors)))[1:10]:
+            _, *others = dict.fromkeys(map(str, errors))
+            for other in others[:_MOST_OTHER_ERRORS]:
                 errors[0].add_note(f"Also: {other}")
             raise errors[0]
 
@@ -120,7 +125,7 @@ class Submission:
 
     def _collect(self, flight: list[int]) -> dict[int, JobFailedError]:
         """Wait for the items of one receipt, and return those that will never come."""
-        first, results = self._entries[flight[0]], dict[int, Any]()
+        first, results = self._entries[flight[0]], dict[int, object]()
         indices = {self._entries[index].result.place: index for index in flight}
         wanted = {place: self._ready[index] for place, index in indices.items()}
         try:
@@ -133,7 +138,7 @@ class Submission:
             self._record(first.job, results)
         return {k: result for k, result in results.items() if isinstance(result, JobFailedError)}
 
-    def _record(self, job: str | None, results: Mapping[int, Any]) -> None:
+    def _record(self, job: str | None, results: Mapping[int, object]) -> None:
         entries, failed, stem = [], [], new_name()
         for index, result in sorted(results.items()):
             earlier = self._entries.pop(index, None)
@@ -162,32 +167,19 @@ class Submission:
         return jobs
 
     @cached_property
-    def _keys(self) -> tuple[list[str], list[str]]:
-        """Each item's key, and that of version 1 where it is another and may be needed."""
+    def _keys(self) -> tuple[list[str], FormerKeys]:
+        """Each item's key, and those of earlier formats where they differ and may be needed."""
         assert self.journal is not None
-        new, old = (device_key(self.provider, self.qubits, version) for version in (2, 1))
-        needs_old = self.journal.has_version_1 and old != new
-        return self._keys_on(new), self._keys_on(old) if needs_old else []
-
-    def _keys_on(self, device: bytes) -> list[str]:
-        """Tie each item to its gates, parameters, readout, shots and device."""
-        states = {id(item.operations): item.operations for item in self.items}
-        known = dict(zip(states, state_fingerprints(device, states.values()), strict=True))
-
-        def rest(item: Item) -> Any:
-            if isinstance(item, Circuit):
-                return stable_repr((item.wires, item.setting.label, item.setting.gates, item.shots))
-            return item
-
-        return [joint_fingerprint(known[id(i.operations)], rest(i)).hex() for i in self.items]
+        device = device_key(self.provider, self.qubits, self.provider.conditions)
+        former = {}
+        if 1 in self.journal.versions:
+            former[1] = checkpoint_v1.device_key(self.provider, self.qubits)
+        return item_keys(device, self.items), {
+            version: item_keys(old, self.items) for version, old in former.items() if old != device
+        }
 
 
-def device_key(provider: Provider, qubits: Sequence[int] | None, version: int = 2) -> bytes:
-    conditions = [provider.conditions] if version > 1 and provider.conditions else []
-    return fingerprint(provider.name, provider.device.wires, qubits, *conditions)
-
-
-def _compact(item: Item, result: Any) -> Any:
+def _compact(item: Item, result: Result) -> Result:
     """Count a simulator's samples, so that what is kept does not grow with the shots."""
     if not isinstance(item, Circuit) or not isinstance(result, np.ndarray):
         return result

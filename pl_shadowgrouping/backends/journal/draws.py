@@ -1,39 +1,30 @@
 """The simulators' short cut under a checkpoint: one entry holds all outcomes of an experiment."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
 
-from ..circuits.energy import Experiment
-from ..readout.outcomes import Outcomes
-from ..statistics.leakage import warn_if_leaking
-from ..statistics.run import Run
-from . import simulator
-from .checkpoint import JournalEntry, new_name
-from .fingerprints import fingerprint, stable_repr, state_fingerprints
-from .general import Provider
+from ...circuits.energy import Experiment
+from ...readout.outcomes import Outcomes
+from ...statistics.leakage import warn_if_leaking
+from ...statistics.run import Run
+from .. import simulator
+from ..general import Provider
+from .entries import JournalEntry, new_name
 from .journal import Journal
-from .submission import device_key
+from .keys import device_key, experiment_keys
 
 States = Mapping[Experiment, list[QuantumScript]]
 
 
 def keys_of(provider: Provider, drawn: States) -> list[str]:
-    states = state_fingerprints(device_key(provider, None), [e.operations for e in drawn])
-    return [
-        fingerprint(
-            state,
-            stable_repr((e.wires, [(s.label, s.gates) for s in e.estimator.settings])),
-            e.estimator.shots.astype(np.int64),
-        ).hex()
-        for e, state in zip(drawn, states, strict=True)
-    ]
+    return experiment_keys(device_key(provider, None, provider.conditions), list(drawn))
 
 
 def simulate(
-    provider: Provider, config: Any, drawn: States, journal: Journal
+    provider: Provider, config: ExecutionConfig, drawn: States, journal: Journal
 ) -> tuple[list[Run], str]:
     """Return the runs of experiments that are not broadcast, and the name of their job.
 

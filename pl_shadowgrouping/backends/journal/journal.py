@@ -1,0 +1,147 @@
+"""The journal as a backend uses it: open a span, claim what is stored, and record what is new."""
+
+import textwrap
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from .calls import BatchOrigin, RecentCalls
+from .checkpoint import Checkpoint
+from .claims import Claims, FormerKeys
+from .entries import JournalEntry, by_receipt
+from .store import EntryStore
+
+_MAX_LISTED = 4000  # characters of job ids in a message
+
+
+class Journal:
+    """Keeps each entry until the call that it serves has returned."""
+
+    def __init__(self, checkpoint: Checkpoint | None = None) -> None:
+        self._store = EntryStore(checkpoint)
+        self._calls = RecentCalls()
+        self._claims = Claims()
+        self._lock = threading.RLock()
+        self._in_span = False
+        self.versions: set[int] = set()  # of the entries that were kept when the span began
+
+    @property
+    def checkpoint(self) -> Checkpoint | None:
+        return self._store.checkpoint
+
+    @property
+    def spare(self) -> list[JournalEntry]:
+        return self._claims.spare
+
+    @contextmanager
+    def serving(self, origin: BatchOrigin | None = None) -> Iterator[None]:
+        """Span one batch or more. Nested spans, such as rounds, belong to the outermost."""
+        with self._lock:
+            span = self._inner_span() if self._in_span else self._span(origin or BatchOrigin())
+            with span:
+                yield
+
+    @contextmanager
+    def viewing(self) -> Iterator[None]:
+        """Span a dry run, which may only `peek`."""
+        with self._lock:
+            if not self._in_span:
+                self._store.load()
+                self._open_claims(held=())
+            yield
+
+    def peek(
+        self, keys: Sequence[str], former: FormerKeys | None = None
+    ) -> dict[int, JournalEntry]:
+        """Return a different spare entry for each key that has one, by the key's place."""
+        return self._claims.find(keys, former or {})
+
+    def claim(
+        self, keys: Sequence[str], former: FormerKeys | None = None
+    ) -> dict[int, JournalEntry]:
+        """Hold the entries that `peek` returns, until the span ends."""
+        assert self._in_span
+        found = self.peek(keys, former)
+        self._claims.take(found.values())
+        return found
+
+    def record(
+        self, entries: Sequence[JournalEntry], failed: Collection[str] = (), sync: bool = True
+    ) -> None:
+        """Hold new entries, or newer ones of the same names, and forget those that `failed`."""
+        assert self._in_span
+        self._store.update(entries, failed)
+        self._claims.update(entries, failed)
+        self._store.save(failed, sync)
+
+    @contextmanager
+    def _span(self, origin: BatchOrigin) -> Iterator[None]:
+        with self._store.locked():
+            self._in_span, self._claims = True, Claims()
+            try:
+                self._begin(origin)
+                yield
+                self._finish(origin)
+            except BaseException as error:
+                self._fail(error)
+                raise
+            finally:
+                self._in_span = False
+
+    @contextmanager
+    def _inner_span(self) -> Iterator[None]:
+        """If the error is caught within the outer span, its entries have still not served."""
+        count = len(self._claims.held)
+        try:
+            yield
+        except BaseException:
+            self._claims.give_back(count, self._store.entries)
+            raise
+
+    def _begin(self, origin: BatchOrigin) -> None:
+        store = self._store
+        store.load()
+        earlier, served = self._calls.begin(origin)
+        store.entries = store.without(served)
+        store.restore(earlier)
+        self._open_claims(held=earlier)
+        # This drops a torn line, and shows before any shot that the file can be written.
+        store.rewrite(store.entries, self._calls.reserved)
+
+    def _open_claims(self, held: Collection[str]) -> None:
+        taken = {*held, *self._calls.awaiting, *self._store.reserved}
+        self._claims = Claims(self._store.without(taken).values(), held)
+        self.versions = {entry.version for entry in self._store.entries.values()}
+
+    def _finish(self, origin: BatchOrigin) -> None:
+        entries = {name: self._store.entries[name] for name in self._claims.held}
+        served = self._calls.finish(origin, entries)
+        if served or entries:
+            self._store.rewrite(self._store.without(served), self._calls.reserved)
+        self._calls.remember(origin, entries)
+
+    def _fail(self, error: BaseException) -> None:
+        self._calls.abandon()
+        if self.checkpoint:
+            self.checkpoint.end_reservation()
+            if isinstance(error, KeyboardInterrupt):  # which may have undone a write
+                with suppress(OSError):
+                    self._store.save()
+        names = {*self._claims.held, *self._claims.given_back}
+        entries = [entry for name, entry in self._store.entries.items() if name in names]
+        _tell_what_is_kept(error, entries, self._store.whereabouts)
+
+
+def _tell_what_is_kept(error: BaseException, entries: list[JournalEntry], where: str) -> None:
+    if finished := sum(entry.size for entry in entries if not entry.is_running):
+        error.add_note(
+            f"{finished} finished circuits are kept in {where}. The same call again runs only "
+            "the rest."
+        )
+    if ids := ", ".join(group[0].result.receipt.id for group in by_receipt(entries)):
+        listed = textwrap.shorten(ids, _MAX_LISTED, placeholder=" ...")
+        error.add_note(
+            "These jobs may still be running, and are billed unless you cancel them: "
+            f"{listed}. Their ids are kept in {where}. The same call again fetches them, and does "
+            "not submit them again."
+        )
