@@ -280,7 +280,7 @@ def test_another_process_compiles_the_same_circuits():
 
 @pytest.mark.parametrize("copies", [1, 8])
 def test_jobs_keep_within_the_instructions_of_a_qubit(copies):
-    from pl_shadowgrouping.backends.providers import qiskit_limits
+    from pl_shadowgrouping.backends.providers.ibm import limits as qiskit_limits
 
     twirling = {"enable_measure": copies > 1, "num_randomizations": copies}
     gradient = sg.estimate_gradient(node(excitations, remote("FakeTorino", twirling=twirling)))

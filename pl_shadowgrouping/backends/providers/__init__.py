@@ -9,10 +9,10 @@ from ..transformed import untransformed
 
 # The class of a device, or one of its bases, and the file that serves it.
 _FILES = {
-    "pennylane_qiskit.qiskit_device.QiskitDevice": "qiskit_remote",
-    "pennylane_qiskit.qiskit_device_legacy.QiskitDeviceLegacy": "qiskit_aer",
-    "braket.pennylane_plugin.braket_device.BraketAwsQubitDevice": "braket",
-    "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice": "braket_local",
+    "pennylane_qiskit.qiskit_device.QiskitDevice": "ibm.remote",
+    "pennylane_qiskit.qiskit_device_legacy.QiskitDeviceLegacy": "ibm.aer",
+    "braket.pennylane_plugin.braket_device.BraketAwsQubitDevice": "braket.aws",
+    "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice": "braket.local",
     "pennylane_ionq.device.IonQDevice": "ionq",
 }
 _memories: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()

@@ -12,7 +12,7 @@ from ..general import PreparedItem, Provider
 _WHOLE = 0.02  # shots; the service sends few digits
 
 
-class IonQ(Provider):
+class IonQProvider(Provider):
     shares_jobs = True
 
     @property
@@ -76,4 +76,4 @@ class IonQ(Provider):
         return counts, whole
 
 
-PROVIDER = IonQ
+PROVIDER = IonQProvider

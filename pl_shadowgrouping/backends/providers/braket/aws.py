@@ -14,10 +14,10 @@ from braket.aws import AwsDevice, AwsDeviceType, AwsQuantumTask, AwsQuantumTaskB
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
 
-from ...planning.limits import ShotRange
-from ...readout.rates import Calibration
-from ...support.checks import MAX_SHOTS
-from ..general import (
+from ....planning.limits import ShotRange
+from ....readout.rates import Calibration
+from ....support.checks import MAX_SHOTS
+from ...general import (
     Accepted,
     Item,
     JobFailedError,
@@ -26,8 +26,8 @@ from ..general import (
     Receipt,
     with_equal_shots,
 )
-from .braket_local import noise_of
-from .braket_tasks import Submitted, Submitting
+from .local import noise_of
+from .private import NonWaitingDevice, TasksCreated
 
 _PROGRAM, _PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 _NO_REWIRING = "disable_qubit_rewiring"
@@ -35,12 +35,12 @@ _GONE = ("ResourceNotFoundException", "NoSuchKey", "NoSuchBucket")
 
 
 @dataclass
-class _Handle:
+class RunningTasks:
     tasks: Sequence[Any]
     batch: Any = None  # until it has been waited for once
 
 
-class Braket(Provider):
+class BraketAwsProvider(Provider):
     """A receipt's id lists the ARNs of its tasks: one for each place, or one program set."""
 
     def __init__(self, device: Any, memory: dict[str, Any]) -> None:
@@ -127,15 +127,15 @@ class Braket(Provider):
             return False
 
         def created(place: int, task: Any) -> None:
-            accepted(Receipt(_arn(task), {"is_set": False}, _Handle([task])), [place])
+            accepted(Receipt(_arn(task), {"is_set": False}, RunningTasks([task])), [place])
 
         tapes = tuple(ready.tapes[0] for ready in job)
         twin = self._twin(tapes)
-        twin._device = Submitting(self._aws, created)
+        twin._device = NonWaitingDevice(self._aws, created)
         try:
             twin.execute(tapes, config)
-        except Submitted as sent:
-            arns, handle = ", ".join(map(_arn, sent.tasks)), _Handle(sent.tasks, sent.batch)
+        except TasksCreated as sent:
+            arns, handle = ", ".join(map(_arn, sent.tasks)), RunningTasks(sent.tasks, sent.batch)
             accepted(Receipt(arns, {"is_set": bool(self._sets)}, handle), range(len(job)))
         self._track(batches=1, batch_len=len(job))
         return True
@@ -143,7 +143,7 @@ class Braket(Provider):
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
     ) -> Iterator[tuple[int, Any]]:
-        handle = receipt.handle or _Handle(list(map(self._fetched, receipt.id.split(", "))))
+        handle = receipt.handle or RunningTasks(list(map(self._fetched, receipt.id.split(", "))))
         is_set, plugin = receipt.details["is_set"], self.device
         found = self._executables(handle.tasks[0]) if is_set else self._tasks(handle, list(wanted))
         for place, result in found:
@@ -180,7 +180,7 @@ class Braket(Provider):
                 reason = failure.failureReason if failure else "it was cancelled"
                 yield place, self._failed(f"Program {place} of {_arn(task)}", reason)
 
-    def _tasks(self, handle: _Handle, places: Sequence[int]) -> Iterator[tuple[int, Any]]:
+    def _tasks(self, handle: RunningTasks, places: Sequence[int]) -> Iterator[tuple[int, Any]]:
         batch, handle.batch = handle.batch, None
         if batch is None:
             yield from ((place, self._result(handle.tasks[place])) for place in places)
@@ -257,4 +257,4 @@ def _is_one_task(ready: PreparedItem) -> bool:
     )
 
 
-PROVIDER = Braket
+PROVIDER = BraketAwsProvider

@@ -21,11 +21,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.synthesis import OneQubitEulerDecomposer
 
-from ...circuits import gates
-from ...circuits.opening import pieces
-from ...support import versions
-from ...support.bits import Array
-from ..fingerprints import fingerprint
+from ....circuits import gates
+from ....circuits.opening import pieces
+from ....support import versions
+from ....support.bits import Array
+from ...fingerprints import fingerprint
 
 _ARRAYS = ("QubitUnitary", "StatePrep")
 _PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
@@ -45,29 +45,31 @@ class CircuitStep(NamedTuple):
 
 
 Structure: TypeAlias = tuple[CircuitStep, ...]
-Parted: TypeAlias = tuple[Structure, list[float]]
+StructureAndAngles: TypeAlias = tuple[Structure, list[float]]
 
 
-class Generic(NamedTuple):
+class GatePattern(NamedTuple):
     """A kind of gate at most angles."""
 
     structure: Structure
     line: Array | None  # the slopes and offsets of its values, if they are linear in its one angle
 
 
-class Parter:
+class AngleSeparator:
     """Parts the states of one batch, which share most of their gates."""
 
     def __init__(
         self,
         decompose: Callable[[Operator], Sequence[Operator]],
         index: Mapping[Hashable, int],
-        learnt: dict[bytes, Generic | None],
+        learnt: dict[bytes, GatePattern | None],
     ) -> None:
         self._decompose, self._index, self._learnt = decompose, index, learnt
-        self._gates: dict[int, tuple[Operator, Parted]] = {}  # each is held, to keep its id taken
+        self._gates: dict[
+            int, tuple[Operator, StructureAndAngles]
+        ] = {}  # each is held, to keep its id taken
 
-    def __call__(self, operations: Sequence[Operator]) -> Parted:
+    def __call__(self, operations: Sequence[Operator]) -> StructureAndAngles:
         for gate in operations:
             if id(gate) not in self._gates:
                 self._gates[id(gate)] = gate, self._parted(gate)
@@ -75,7 +77,7 @@ class Parter:
         structure = tuple(step for steps, _ in parts for step in steps)
         return structure, [value for _, values in parts for value in values]
 
-    def _parted(self, gate: Operator) -> Parted:
+    def _parted(self, gate: Operator) -> StructureAndAngles:
         if not gate.data:
             return tuple(self._steps(gate)), []
         if gate.name not in QISKIT_OPERATION_MAP:
@@ -91,7 +93,7 @@ class Parter:
         )
         return structure, _values(structure, steps) or []
 
-    def _like_generic(self, gate: Operator) -> Parted | None:
+    def _like_generic(self, gate: Operator) -> StructureAndAngles | None:
         """Give a gate the structure that it has at most angles."""
         draws = _draws(len(gate.data))
         try:
@@ -125,7 +127,7 @@ class Parter:
                 ends[k] = qml.devices.qubit.apply_operation(piece.map_wires(places), ends[k])
         return bool(abs(np.vdot(*ends)) > 1 - _ALIKE**2 / 2)
 
-    def _generic(self, gate: Operator) -> Generic | None:
+    def _generic(self, gate: Operator) -> GatePattern | None:
         draws = _draws(len(gate.data))[:2]
         probes = [self._steps(_at(gate, draw)) for draw in draws]
         if (structure := _common(*probes)) is None:
@@ -137,8 +139,8 @@ class Parter:
                 slopes = (far - first) / (_FAR_ANGLE - draws[0, 0])
                 offsets = first - slopes * draws[0, 0]
                 if np.allclose(slopes * draws[1, 0] + offsets, second, rtol=0, atol=1e-12):
-                    return Generic(structure, np.array([slopes, offsets]))
-        return Generic(structure, None)
+                    return GatePattern(structure, np.array([slopes, offsets]))
+        return GatePattern(structure, None)
 
     def _steps(self, gate: Operator) -> list[CircuitStep]:
         is_native = gate.name in QISKIT_OPERATION_MAP and all(w in self._index for w in gate.wires)

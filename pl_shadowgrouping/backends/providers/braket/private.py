@@ -11,14 +11,14 @@ from braket.aws import AwsQuantumTask
 _replacing = threading.Lock()
 
 
-class Submitted(Exception):
+class TasksCreated(Exception):
     """Leaves the plugin's code once its tasks exist."""
 
     def __init__(self, tasks: Sequence[Any], batch: Any = None) -> None:
         self.tasks, self.batch = tasks, batch
 
 
-class Submitting:
+class NonWaitingDevice:
     """Stands for the AWS device in the plugin. `created` gets each task of a batch, by place."""
 
     def __init__(self, device: Any, created: Callable[[int, Any], None]) -> None:
@@ -28,12 +28,12 @@ class Submitting:
         return getattr(self._device, name)
 
     def run(self, *args: Any, **kwargs: Any) -> Any:
-        raise Submitted([self._device.run(*args, **kwargs)])
+        raise TasksCreated([self._device.run(*args, **kwargs)])
 
     def run_batch(self, circuits: Sequence[Any], **kwargs: Any) -> Any:
         with _watching(circuits, self._created):
             batch = self._device.run_batch(circuits, **kwargs)
-        raise Submitted(batch.tasks, batch)
+        raise TasksCreated(batch.tasks, batch)
 
 
 @contextmanager

@@ -10,12 +10,12 @@ import pennylane as qml
 from pennylane.operation import Operator
 from qiskit import QuantumCircuit, transpile
 
-from ...readout.circuits import Circuit, readout_gates
-from ...support.bits import Array
-from ...support.checks import warn
-from .qiskit_blocks import Block, fused
-from .qiskit_layout import Chip, pairs_of, read_qubits
-from .qiskit_structure import Parter, Structure, logical_circuit, place_of, readout_angles
+from ....readout.circuits import Circuit, readout_gates
+from ....support.bits import Array
+from ....support.checks import warn
+from .blocks import TwoQubitBlock, fused
+from .layout import Chip, pairs_of, read_qubits
+from .structure import AngleSeparator, Structure, logical_circuit, place_of, readout_angles
 
 _MOST_TRIALS, _LEAST_TRIALS = 12, 3  # seeds of the transpiler
 _TRIAL_GATES = 30_000  # in all trials together; the seed matters less to a long circuit
@@ -23,23 +23,23 @@ _KEPT = 1024  # structures, for each device
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled:
+class CompiledCircuit:
     circuit: QuantumCircuit
     qubits: list[int]  # behind each bit
-    blocks: list[Block]
+    blocks: list[TwoQubitBlock]
     places: list[int]  # of the circuit's parameters, in a row of values
     size: int  # its two-qubit gates
 
 
-class Row(NamedTuple):
+class BoundCircuit(NamedTuple):
     """One circuit: a compiled structure, and the values of its symbols."""
 
-    compiled: Compiled
+    compiled: CompiledCircuit
     readout: Array
     state: Array
 
 
-def values_of(rows: Sequence[Row]) -> Array:
+def values_of(rows: Sequence[BoundCircuit]) -> Array:
     """Return the (rows, parameters) values for the circuit that these rows share."""
     places, cut = np.array(rows[0].compiled.places), len(rows[0].readout)
     is_readout, values = places < cut, np.empty((len(rows), len(places)))
@@ -53,7 +53,7 @@ def values_of(rows: Sequence[Row]) -> Array:
     return values
 
 
-class Compiler:
+class StructureCompiler:
     def __init__(self, chip: Chip, index: Mapping[Hashable, int], memory: dict[str, Any]) -> None:
         """`index` has the circuit's qubit for each wire."""
         self._chip, self._index, self._memory = chip, index, memory
@@ -64,9 +64,9 @@ class Compiler:
         circuits: Iterable[Circuit],
         decompose: Callable[[Operator], Sequence[Operator]],
         allowed: Sequence[int] | None,
-    ) -> list[Row]:
+    ) -> list[BoundCircuit]:
         """Return a row for each circuit. If `allowed` is given, no other qubits are read."""
-        part = Parter(decompose, self._index, self._memory.setdefault("gates", {}))
+        part = AngleSeparator(decompose, self._index, self._memory.setdefault("gates", {}))
         states, readouts, rows = dict[Any, Any](), dict[str, Array](), []
         for item in circuits:
             key, setting = (id(item.operations), item.wires, item.setting.gates), item.setting
@@ -83,12 +83,12 @@ class Compiler:
             label = "Z" * len(item.wires) if setting.gates else setting.label
             if label not in readouts:
                 readouts[label] = readout_angles(label)
-            rows.append(Row(states[key][0], readouts[label], states[key][1]))
+            rows.append(BoundCircuit(states[key][0], readouts[label], states[key][1]))
         return rows
 
     def _compiled(
         self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
-    ) -> Compiled:
+    ) -> CompiledCircuit:
         kept = self._memory.setdefault("compiled", {})
         key = (structure, measured, allowed, self._chip.is_pinned)
         compiled = kept.pop(key, None) or self._compile(structure, measured, allowed, most)
@@ -99,7 +99,7 @@ class Compiler:
 
     def _compile(
         self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
-    ) -> Compiled:
+    ) -> CompiledCircuit:
         chip, logical = self._chip, logical_circuit(structure, measured, self._chip.width)
         size = logical.num_parameters
         if self._has_bounded_angles:
@@ -137,7 +137,7 @@ class Compiler:
             )
         return best
 
-    def _unbound(self, logical: QuantumCircuit, trials: int) -> Compiled:
+    def _unbound(self, logical: QuantumCircuit, trials: int) -> CompiledCircuit:
         """Compile for any qubits, and choose among mirror images as every other process does."""
         chip, size = self._chip, logical.num_parameters
         first = chip.transpiled(logical)
@@ -147,7 +147,7 @@ class Compiler:
         best = self._best(itertools.chain([first], others), size)
         return _finished(chip.settled(best.circuit), best.blocks)
 
-    def _best(self, attempts: Iterable[Any], size: int) -> Compiled:
+    def _best(self, attempts: Iterable[Any], size: int) -> CompiledCircuit:
         basis = self._chip.options.get("basis_gates") or self._chip.backend.target.operation_names
         # Level 0 asks for the gates as they are, and a schedule would not survive a change.
         may_fuse = (
@@ -166,7 +166,7 @@ class Compiler:
         return "rzz" in backend.operation_names and not getattr(configuration, "simulator", False)
 
 
-def _finished(circuit: QuantumCircuit, blocks: list[Block]) -> Compiled:
+def _finished(circuit: QuantumCircuit, blocks: list[TwoQubitBlock]) -> CompiledCircuit:
     circuit.global_phase = 0
     places = [place_of(symbol) for symbol in circuit.parameters]
-    return Compiled(circuit, read_qubits(circuit), blocks, places, len(pairs_of(circuit)))
+    return CompiledCircuit(circuit, read_qubits(circuit), blocks, places, len(pairs_of(circuit)))

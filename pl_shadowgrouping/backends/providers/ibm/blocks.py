@@ -15,13 +15,13 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import TwoQubitBasisDecomposer
 
-from ...support.bits import Array
-from .qiskit_structure import euler_angles, parameter, place_of
+from ....support.bits import Array
+from .structure import euler_angles, parameter, place_of
 
 _ENTANGLERS = ("cx", "cz", "ecr")
 
 
-class Block:
+class TwoQubitBlock:
     """A run of gates, as a function of the row of values."""
 
     def __init__(self, steps: Sequence[CircuitInstruction], entangler: CircuitInstruction) -> None:
@@ -50,7 +50,7 @@ def _decomposer(name: str) -> TwoQubitBasisDecomposer:
 
 
 @lru_cache(maxsize=4096)  # a shift leaves most blocks as they were
-def _angles(block: Block, values: tuple[float, ...]) -> Array:
+def _angles(block: TwoQubitBlock, values: tuple[float, ...]) -> Array:
     pieces = _decomposer(block._name)(
         block._matrix(values), approximate=False, _num_basis_uses=block.size
     )
@@ -65,14 +65,14 @@ def _angles(block: Block, values: tuple[float, ...]) -> Array:
     return np.column_stack([lam, theta + np.pi, phi + np.pi]).ravel()
 
 
-def fused(circuit: QuantumCircuit, size: int) -> tuple[QuantumCircuit, list[Block]]:
+def fused(circuit: QuantumCircuit, size: int) -> tuple[QuantumCircuit, list[TwoQubitBlock]]:
     """Shorten a circuit of rz and sx. The blocks' angles follow the `size` values of its row."""
     result, blocks = circuit.copy_empty_like(), []
     for run in _runs(circuit):
         pairs = [step for step in run if len(step.qubits) == 2]
         entangler = next((step for step in pairs if step.name in _ENTANGLERS), None)
         is_open = len(pairs) > 2 and any(step.is_parameterized() for step in run)
-        block = Block(run, entangler) if is_open and entangler is not None else None
+        block = TwoQubitBlock(run, entangler) if is_open and entangler is not None else None
         if entangler is None or block is None or block.size >= len(pairs):
             for step in run:
                 result.append(step, copy=False)

@@ -11,15 +11,15 @@ import numpy as np
 import pennylane as qml
 from qiskit.providers import BackendV2
 
-from ...readout.circuits import Circuit
-from ...readout.rates import Calibration
-from ...support import private
-from ..general import Item, PreparedItem, Provider
-from .qiskit_common import QiskitProvider
-from .qiskit_compiler import Row, values_of
+from ....readout.circuits import Circuit
+from ....readout.rates import Calibration
+from ....support import private
+from ...general import Item, PreparedItem, Provider
+from .common import QiskitProvider
+from .compiler import BoundCircuit, values_of
 
 
-class Aer(QiskitProvider):
+class AerProvider(QiskitProvider):
     @property
     def name(self) -> str:
         return f"{self.device.short_name} ({self._backend_name})"
@@ -80,7 +80,7 @@ class Aer(QiskitProvider):
 
     def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
         rows, shots = [ready.tapes[0] for ready in job], job[0].item.shots
-        if not isinstance(rows[0], Row):
+        if not isinstance(rows[0], BoundCircuit):
             yield from super().execute(job, config)
             return
         values = [values_of([row])[0] for row in rows]
@@ -113,4 +113,4 @@ class Aer(QiskitProvider):
         return given if seed is None else given | {"seed_simulator": self.fresh_seed(seed, job)}
 
 
-PROVIDER = Aer
+PROVIDER = AerProvider

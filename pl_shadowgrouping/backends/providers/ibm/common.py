@@ -11,14 +11,14 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from qiskit.providers import BackendV2
 
-from ...circuits import gates
-from ...readout.circuits import Circuit
-from .. import transformed
-from ..fingerprints import fingerprint
-from ..general import counting
-from ..router import RoutingProvider
-from .qiskit_compiler import Compiler, Row
-from .qiskit_layout import Chip
+from ....circuits import gates
+from ....readout.circuits import Circuit
+from ... import transformed
+from ...fingerprints import fingerprint
+from ...general import counting
+from ...router import RoutingProvider
+from .compiler import BoundCircuit, StructureCompiler
+from .layout import Chip
 
 
 def noise_errors(model: Any) -> list[dict[str, Any]]:
@@ -103,7 +103,7 @@ class QiskitProvider(RoutingProvider):
 
     def _rows(
         self, circuits: Sequence[Circuit], config: Any, qubits: Sequence[int] | None
-    ) -> list[Row]:
+    ) -> list[BoundCircuit]:
         names = ("validate_device_wires", *transformed.DECOMPOSING)
         own = self.device.preprocess_transforms(counting(config))
         pipeline = qml.CompilePipeline([t for t in own if transformed.name_of(t) in names])
@@ -122,7 +122,9 @@ class QiskitProvider(RoutingProvider):
         if deferred:
             states |= deferred
             circuits = [c._replace(operations=states[id(c.operations), c.wires]) for c in circuits]
-        rows = Compiler(self._chip, self._index, self.memory).rows(circuits, pieces, qubits)
+        rows = StructureCompiler(self._chip, self._index, self.memory).rows(
+            circuits, pieces, qubits
+        )
         for row in rows if self._is_exact else ():
             if row.compiled.qubits != list(qubits or ()):
                 raise ValueError(

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..fingerprints import fingerprint
-from ..general import Provider
+from ...fingerprints import fingerprint
+from ...general import Provider
 
 
 def noise_of(device: Any) -> str:
@@ -17,10 +17,10 @@ def noise_of(device: Any) -> str:
     return f"noise {fingerprint(noises).hex()[:8]}" if noises else ""
 
 
-class BraketLocal(Provider):
+class BraketLocalProvider(Provider):
     @property
     def conditions(self) -> str:
         return noise_of(self.device)
 
 
-PROVIDER = BraketLocal
+PROVIDER = BraketLocalProvider

@@ -17,18 +17,18 @@ from qiskit_ibm_runtime import SamplerOptions, exceptions
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 from qiskit_ibm_runtime.options.utils import remove_dict_unset_values, remove_empty_dict
 
-from ...circuits.energy import ExtraGates
-from ...planning.limits import ShotRange
-from ...readout.circuits import Circuit, readout_gates
-from ...readout.outcomes import PackedCounts
-from ...readout.rates import Calibration
-from ...support import private
-from ...support.checks import warn
-from ...support.versions import tracked_specs
-from ..general import Item, JobFailedError, PreparedItem, Receipt, counting
-from .qiskit_common import QiskitProvider, noise_errors, noise_name
-from .qiskit_compiler import Compiled, Row, values_of
-from .qiskit_limits import MOST_SHOTS, Limits, quick_seconds
+from ....circuits.energy import ExtraGates
+from ....planning.limits import ShotRange
+from ....readout.circuits import Circuit, readout_gates
+from ....readout.outcomes import PackedCounts
+from ....readout.rates import Calibration
+from ....support import private
+from ....support.checks import warn
+from ....support.versions import tracked_specs
+from ...general import Item, JobFailedError, PreparedItem, Receipt, counting
+from .common import QiskitProvider, noise_errors, noise_name
+from .compiler import BoundCircuit, CompiledCircuit, values_of
+from .limits import MOST_SHOTS, JobLimits, quick_seconds
 
 _ENDED = (
     exceptions.RuntimeJobFailureError,
@@ -41,7 +41,7 @@ _ESTIMATED = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP)
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
 
-class QiskitRemote(QiskitProvider):
+class RuntimeProvider(QiskitProvider):
     shares_jobs = repeats_freely = True
     _is_corrected = False  # whether the circuits last prepared have a calibration
 
@@ -97,8 +97,8 @@ class QiskitRemote(QiskitProvider):
         return self.device.compile_backend, self.device._transpile_args
 
     @cached_property
-    def _limits(self) -> Limits:
-        return Limits(self.device.backend, self._set_options, self.memory)
+    def _limits(self) -> JobLimits:
+        return JobLimits(self.device.backend, self._set_options, self.memory)
 
     def _with_wires(self, wires: qml.wires.Wires) -> qml.devices.Device:
         return private.with_wires(self.device, wires)
@@ -168,8 +168,8 @@ class QiskitRemote(QiskitProvider):
             sampler.options.simulator.seed_simulator = self.fresh_seed(
                 seed, [first.tape(), readouts]
             )
-        rows: list[Row] = [ready.tapes[0] for ready in job]
-        places: dict[Compiled, list[int]] = {}
+        rows: list[BoundCircuit] = [ready.tapes[0] for ready in job]
+        places: dict[CompiledCircuit, list[int]] = {}
         for place, row in enumerate(rows):
             places.setdefault(row.compiled, []).append(place)
         pubs = [(c.circuit, values_of([rows[k] for k in own])) for c, own in places.items()]
@@ -229,8 +229,8 @@ class QiskitRemote(QiskitProvider):
             tracker.record()
 
 
-def _with_shots(prepared: Sequence[PreparedItem]) -> list[tuple[Compiled, int]]:
+def _with_shots(prepared: Sequence[PreparedItem]) -> list[tuple[CompiledCircuit, int]]:
     return [(ready.tapes[0].compiled, ready.item.shots) for ready in prepared]
 
 
-PROVIDER = QiskitRemote
+PROVIDER = RuntimeProvider

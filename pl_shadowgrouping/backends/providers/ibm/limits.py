@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit.providers import BackendV2
 
-from .qiskit_compiler import Compiled
+from .compiler import CompiledCircuit
 
 MOST_SHOTS = 10**7
 _MOST_INSTRUCTIONS = 26_800_000  # of the control system, on one qubit
@@ -23,7 +23,7 @@ _TWIRL, _DECOUPLING = 6, 13
 _JOB_SECONDS, _REST_SECONDS, _LEAST_CIRCUIT_SECONDS = 2.0, 250e-6, 100e-6
 
 
-class Load(NamedTuple):
+class JobUsage(NamedTuple):
     shots: float
     instructions: float
     seconds: float
@@ -34,15 +34,15 @@ def quick_seconds(shots: int) -> float:
     return _JOB_SECONDS + shots * (_REST_SECONDS + _LEAST_CIRCUIT_SECONDS)
 
 
-class Limits:
+class JobLimits:
     def __init__(self, backend: BackendV2, options: dict[str, Any], memory: dict[str, Any]) -> None:
         """`options` are the sampler's, as nested dicts of those that are set."""
         self._backend, self._options = backend, options
         self._known = memory.setdefault("loads", WeakKeyDictionary())
         seconds = min(options.get("max_execution_time") or _MOST_SECONDS, _MOST_SECONDS)
-        self._most = Load(MOST_SHOTS, _MOST_INSTRUCTIONS, seconds - _JOB_SECONDS)
+        self._most = JobUsage(MOST_SHOTS, _MOST_INSTRUCTIONS, seconds - _JOB_SECONDS)
 
-    def cut(self, circuits: Sequence[tuple[Compiled, int]]) -> list[list[int]]:
+    def cut(self, circuits: Sequence[tuple[CompiledCircuit, int]]) -> list[list[int]]:
         """Group circuits, given with their shots, into jobs of equal shots that IBM accepts."""
         loads = {circuit: np.array(self._checked(*circuit)) for circuit in dict.fromkeys(circuits)}
         jobs: dict[int, list[list[int]]] = {}
@@ -56,10 +56,10 @@ class Limits:
             held[shots] = held[shots] + loads[circuit]
         return [job for own in jobs.values() for job in own]
 
-    def seconds(self, job: Sequence[tuple[Compiled, int]]) -> float:
+    def seconds(self, job: Sequence[tuple[CompiledCircuit, int]]) -> float:
         return _JOB_SECONDS + sum(n * self._load(*key).seconds for key, n in Counter(job).items())
 
-    def _checked(self, compiled: Compiled, shots: int) -> Load:
+    def _checked(self, compiled: CompiledCircuit, shots: int) -> JobUsage:
         load, counts = self._load(compiled, shots), compiled.circuit.count_ops()
         too_long = compiled.size > _MOST_PAIRS or any(
             counts.get(name, 0) > most for name, most in _MOST_GATES.items()
@@ -78,7 +78,7 @@ class Limits:
             )
         return load
 
-    def _load(self, compiled: Compiled, shots: int) -> Load:
+    def _load(self, compiled: CompiledCircuit, shots: int) -> JobUsage:
         if compiled not in self._known:
             self._known[compiled] = self._measured(compiled)
         instructions, pairs, duration = self._known[compiled]
@@ -88,9 +88,9 @@ class Limits:
         busiest = int((instructions + added * pairs).max()) + _INITIALISING
         rest = options.get("execution", {}).get("rep_delay", _REST_SECONDS)
         seconds = shots * (rest + max(duration, _LEAST_CIRCUIT_SECONDS))
-        return Load(shots, busiest * self._randomizations(shots), seconds)
+        return JobUsage(shots, busiest * self._randomizations(shots), seconds)
 
-    def _measured(self, compiled: Compiled) -> tuple[Any, Any, float]:
+    def _measured(self, compiled: CompiledCircuit) -> tuple[Any, Any, float]:
         """Return each qubit's instructions and two-qubit gates, and the circuit's duration."""
         circuit, target = compiled.circuit, self._backend.target
         instructions, pairs, ends = np.zeros((3, circuit.num_qubits))

@@ -1,0 +1,1 @@
+"""Amazon Braket's devices: braket.aws.qubit and braket.local.qubit."""

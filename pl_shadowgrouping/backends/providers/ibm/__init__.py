@@ -1,0 +1,1 @@
+"""IBM's devices, through pennylane-qiskit: qiskit.remote and qiskit.aer."""
