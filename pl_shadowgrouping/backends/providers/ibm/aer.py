@@ -1,22 +1,26 @@
 """qiskit.aer and its like, where a fixed ``seed_simulator`` would restart at every job.
 
 Given a coupling map, the plugin lays out each circuit by itself and does not say how. So circuits
-that have a calibration are compiled by us there.
+that have a calibration are compiled by us there. So are all whose noise is to be amplified, since
+the plugin's transpiler would take folded gates out again.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from qiskit.providers import BackendV2
 
+from ....circuits.amplification import split_scale
 from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
 from ....support import private
 from ...general import Item, PreparedItem, Provider
 from .common import QiskitProvider
 from .compiler import BoundCircuit, values_of
+from .layout import Chip
 
 
 class AerProvider(QiskitProvider):
@@ -31,10 +35,22 @@ class AerProvider(QiskitProvider):
     @property
     def routes(self) -> bool:
         """The plugin inserts no SWAPs, so a layout that is given or trivial holds to the end."""
+        return self._has_free_layout and not self._has_equal_qubits
+
+    @property
+    def _has_free_layout(self) -> bool:
         chip, given = self._chip, self.device.transpile_args
         is_trivial = given.get("optimization_level") == 0 and "layout_method" not in given
-        is_free = chip.coupling is not None and not chip.is_pinned and not is_trivial
-        return is_free and not self._has_equal_qubits
+        return chip.coupling is not None and not chip.is_pinned and not is_trivial
+
+    @cached_property
+    def _compiling_chip(self) -> Chip:
+        """Where the plugin keeps each wire on one qubit, so do we."""
+        chip = self._chip
+        if self._has_free_layout:
+            return chip
+        trivial = {} if chip.coupling is None else {"initial_layout": list(range(chip.width))}
+        return Chip(chip.backend, trivial | chip.options | {"routing_method": "none"}, chip.width)
 
     @property
     def _has_equal_qubits(self) -> bool:
@@ -67,16 +83,33 @@ class AerProvider(QiskitProvider):
     def prepare(
         self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
     ) -> list[PreparedItem]:
-        if qubits is None or not self.routes:
-            return super().prepare(items, config, qubits)
-        rows = iter(self._rows([i for i in items if isinstance(i, Circuit)], config, qubits))
-        plain = iter(
-            super().prepare([i for i in items if not isinstance(i, Circuit)], config, None)
-        )
+        allowed = qubits if self.routes else None
+        is_ours = [self._compiles(item, allowed) for item in items]
+        ours = [i for i, own in zip(items, is_ours, strict=True) if own and isinstance(i, Circuit)]
+        others = [item for item, own in zip(items, is_ours, strict=True) if not own]
+        rows = iter(self._rows(ours, config, allowed) if ours else ())
+        plain = iter(super().prepare(others, config, None))
         return [
-            PreparedItem(i, [next(rows)], tuple) if isinstance(i, Circuit) else next(plain)
-            for i in items
+            PreparedItem(item, [next(rows)], tuple) if own else next(plain)
+            for item, own in zip(items, is_ours, strict=True)
         ]
+
+    def _compiles(self, item: Item, allowed: Sequence[int] | None) -> bool:
+        if not isinstance(item, Circuit):
+            return False
+        is_amplified = split_scale(item.operations)[1] is not None
+        # A simulator of unitaries takes neither a measurement nor noise.
+        is_unitary = self.device.backend.options.get("method") == "unitary"
+        return allowed is not None or (is_amplified and not is_unitary)
+
+    def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
+        """Circuits that we compiled share no job with those that the plugin compiles."""
+        parts = (
+            [k for k in job if isinstance(prepared[k].tapes[0], BoundCircuit) == is_ours]
+            for job in super().jobs(prepared, apart)
+            for is_ours in (True, False)
+        )
+        return [part for part in parts if part]
 
     def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
         rows, shots = [ready.tapes[0] for ready in job], job[0].item.shots
@@ -91,7 +124,7 @@ class AerProvider(QiskitProvider):
         result = self.device.backend.run(circuits, shots=shots, **options).result()
         for place, row in enumerate(rows):
             counts = {bits[::-1]: count for bits, count in result.get_counts(place).items()}
-            yield place, (counts, np.array(row.compiled.qubits))
+            yield place, (counts, np.array(row.compiled.qubits)) if self.routes else counts
         if (tracker := self.device.tracker).active:
             each = [{"executions": 1, "shots": shots}] * len(job)
             for update in [*each, {"batches": 1, "batch_len": len(job)}]:

@@ -12,6 +12,7 @@ from pennylane.tape import QuantumScript
 from qiskit.providers import BackendV2
 
 from ....circuits import gates
+from ....circuits.amplification import split_scale, with_scale
 from ....readout.circuits import Circuit
 from ... import transformed
 from ...fingerprints import fingerprint
@@ -79,6 +80,10 @@ class QiskitProvider(RoutingProvider):
         options = options | {"initial_layout": None} if self._is_exact else options
         return Chip(backend, options, len(self.device.wires))
 
+    @property
+    def _compiling_chip(self) -> Chip:
+        return self._chip
+
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         return self._chip.good_qubits([self._index[wire] for wire in wires])
 
@@ -112,17 +117,21 @@ class QiskitProvider(RoutingProvider):
             counts = qml.counts(wires=list(read or self.device.wires[:1]))
             return pipeline([QuantumScript(operations, [counts], 1)])[0][0].operations
 
+        def deferring(state: Sequence[Operator], read: Sequence[Hashable]) -> Sequence[Operator]:
+            operations, scale = split_scale(state)
+            return with_scale(pieces(*operations, read=read), scale or 1)
+
         # To defer a measurement takes the whole circuit and what is read. All else goes by gates.
         states = {(id(item.operations), item.wires): item.operations for item in circuits}
         deferred = {
-            key: pieces(*state, read=key[1])
+            key: deferring(state, key[1])
             for key, state in states.items()
             if any(isinstance(gate, gates.MEASURING) for gate in state)
         }
         if deferred:
             states |= deferred
             circuits = [c._replace(operations=states[id(c.operations), c.wires]) for c in circuits]
-        rows = StructureCompiler(self._chip, self._index, self.memory).rows(
+        rows = StructureCompiler(self._compiling_chip, self._index, self.memory).rows(
             circuits, pieces, qubits
         )
         for row in rows if self._is_exact else ():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +10,20 @@ import pennylane as qml
 from pennylane.operation import Operator
 from qiskit import QuantumCircuit, transpile
 
+from ....circuits.amplification import split_scale
 from ....readout.circuits import Circuit, readout_gates
 from ....support.bits import Array
 from ....support.checks import warn
 from .blocks import TwoQubitBlock, fused
 from .layout import Chip, pairs_of, read_qubits
+from .native_gates import has_bounded_angles, with_noise_scaled
 from .structure import AngleSeparator, Structure, logical_circuit, place_of, readout_angles
 
 _MOST_TRIALS, _LEAST_TRIALS = 12, 3  # seeds of the transpiler
 _TRIAL_GATES = 30_000  # in all trials together; the seed matters less to a long circuit
 _KEPT = 1024  # structures, for each device
+# Routing onto calibrated qubits is worth a warning beyond this factor and this many gates more.
+_COSTLY_FACTOR, _COSTLY_GATES = 1.25, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class CompiledCircuit:
     blocks: list[TwoQubitBlock]
     places: list[int]  # of the circuit's parameters, in a row of values
     size: int  # its two-qubit gates
+    scaled: dict[int, "CompiledCircuit"] = field(default_factory=dict)  # by the scale of noise
 
 
 class BoundCircuit(NamedTuple):
@@ -67,24 +72,34 @@ class StructureCompiler:
     ) -> list[BoundCircuit]:
         """Return a row for each circuit. If `allowed` is given, no other qubits are read."""
         part = AngleSeparator(decompose, self._index, self._memory.setdefault("gates", {}))
-        states, readouts, rows = dict[Any, Any](), dict[str, Array](), []
+        states: dict[Hashable, tuple[CompiledCircuit, Array]] = {}
+        readouts, rows = dict[str, Array](), []
         for item in circuits:
             key, setting = (id(item.operations), item.wires, item.setting.gates), item.setting
             if key not in states:
                 entangling = readout_gates(setting, item.wires) if setting.gates else []
-                structure, values = part([*item.operations, *entangling])
+                state, scale = split_scale(item.operations)
+                structure, values = part([*state, *entangling])
                 measured = tuple(self._index[wire] for wire in item.wires)
                 # Each entangling setting is a structure of its own, and there may be hundreds.
                 most = _LEAST_TRIALS if entangling else _MOST_TRIALS
                 compiled = self._compiled(structure, measured, tuple(allowed or ()), most)
                 row = np.concatenate([np.zeros(2 * len(measured)), values])
                 angles = [block.angles(row) for block in compiled.blocks]
-                states[key] = compiled, np.concatenate([values, *angles])
+                states[key] = self._scaled(compiled, scale or 1), np.concatenate([values, *angles])
             label = "Z" * len(item.wires) if setting.gates else setting.label
             if label not in readouts:
                 readouts[label] = readout_angles(label)
             rows.append(BoundCircuit(states[key][0], readouts[label], states[key][1]))
         return rows
+
+    def _scaled(self, compiled: CompiledCircuit, scale: int) -> CompiledCircuit:
+        if scale == 1:
+            return compiled
+        if scale not in compiled.scaled:
+            circuit = with_noise_scaled(compiled.circuit, scale, self._chip.backend)
+            compiled.scaled[scale] = _finished(circuit, compiled.blocks)
+        return compiled.scaled[scale]
 
     def _compiled(
         self, structure: Structure, measured: tuple[int, ...], allowed: tuple[int, ...], most: int
@@ -102,7 +117,7 @@ class StructureCompiler:
     ) -> CompiledCircuit:
         chip, logical = self._chip, logical_circuit(structure, measured, self._chip.width)
         size = logical.num_parameters
-        if self._has_bounded_angles:
+        if has_bounded_angles(chip.backend):  # which a symbol cannot promise to keep
             logical = transpile(logical, basis_gates=["rz", "sx", "cz"], optimization_level=0)
         is_routed = chip.coupling is not None and bool(pairs_of(logical))
         trials = min(max(_TRIAL_GATES // len(logical), _LEAST_TRIALS), most) if is_routed else 1
@@ -129,7 +144,9 @@ class StructureCompiler:
                 f"circuit is read on {free.qubits}. {remedy}"
             )
         best = self._best(attempts, size)
-        if best.size > 1.25 * free.size + 3 and not self._memory.get("told of routing"):
+        if best.size > _COSTLY_FACTOR * free.size + _COSTLY_GATES and not self._memory.get(
+            "told of routing"
+        ):
             self._memory["told of routing"] = True
             warn(
                 f"Ending on the qubits of calibration= takes {best.size} two-qubit gates, where "
@@ -147,7 +164,7 @@ class StructureCompiler:
         best = self._best(itertools.chain([first], others), size)
         return _finished(chip.settled(best.circuit), best.blocks)
 
-    def _best(self, attempts: Iterable[Any], size: int) -> CompiledCircuit:
+    def _best(self, attempts: Iterable[QuantumCircuit], size: int) -> CompiledCircuit:
         basis = self._chip.options.get("basis_gates") or self._chip.backend.target.operation_names
         # Level 0 asks for the gates as they are, and a schedule would not survive a change.
         may_fuse = (
@@ -157,13 +174,6 @@ class StructureCompiler:
         )
         finished = (_finished(*(fused(c, size) if may_fuse else (c, []))) for c in attempts)
         return min(finished, key=lambda compiled: compiled.size)
-
-    @property
-    def _has_bounded_angles(self) -> bool:
-        """A QPU takes rzz only between 0 and π/2, which a symbol cannot promise."""
-        backend = self._chip.backend
-        configuration = getattr(backend, "configuration", lambda: None)()
-        return "rzz" in backend.operation_names and not getattr(configuration, "simulator", False)
 
 
 def _finished(circuit: QuantumCircuit, blocks: list[TwoQubitBlock]) -> CompiledCircuit:

@@ -13,6 +13,8 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreSwap
 
+from .native_gates import with_rzz_in_range
+
 _ROOM = 4  # the wires beyond either end of the calibrated ones, for which a chain leaves room
 _EMBEDDINGS = 200  # that are compared
 _SEARCH_STEPS = 10**6
@@ -35,9 +37,12 @@ class Chip:
         edges = given.get_edges() if isinstance(given, CouplingMap) else given
         return CouplingMap(sorted({(a, b) for pair in edges for a, b in (pair, pair[::-1])}))
 
-    def transpiled(self, circuit: QuantumCircuit, trial: int = 0, **changes: Any) -> QuantumCircuit:
+    def transpiled(
+        self, circuit: QuantumCircuit, trial: int = 0, **changes: object
+    ) -> QuantumCircuit:
         seed = {"seed_transpiler": self.options.get("seed_transpiler", 0) + trial}
-        return transpile(circuit, backend=self.backend, **(self.options | seed | changes))
+        physical = transpile(circuit, backend=self.backend, **(self.options | seed | changes))
+        return with_rzz_in_range(physical, self.backend)
 
     def good_qubits(self, measured: list[int]) -> tuple[int, ...]:
         """Return where the transpiler would put these qubits, in a chain with their neighbours."""

@@ -17,6 +17,7 @@ from qiskit_ibm_runtime import SamplerOptions, exceptions
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 from qiskit_ibm_runtime.options.utils import remove_dict_unset_values, remove_empty_dict
 
+from ....circuits.amplification import split_scale
 from ....circuits.energy import ExtraGates
 from ....planning.limits import ShotRange
 from ....readout.circuits import Circuit, readout_gates
@@ -216,8 +217,9 @@ class RuntimeProvider(QiskitProvider):
         for item, counts in finished:
             if (key := (id(item.operations), item.setting.gates)) not in specs:
                 entangling = readout_gates(item.setting, item.wires) if item.setting.gates else []
+                operations = split_scale(item.operations)[0]
                 state = QuantumScript(
-                    [*item.operations, *entangling], [qml.counts(wires=item.wires)], item.shots
+                    [*operations, *entangling], [qml.counts(wires=item.wires)], item.shots
                 )
                 specs[key] = tracked_specs(self.device.preprocess_transforms()([state])[0][0])
             tracker.update(

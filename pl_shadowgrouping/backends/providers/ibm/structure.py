@@ -240,6 +240,10 @@ def place_of(symbol: Parameter) -> int:
     return int(symbol.name[1:])
 
 
+def is_of_readout(symbol: Parameter, bits: int) -> bool:
+    return place_of(symbol) < 2 * bits
+
+
 def readout_angles(label: str) -> Array:
     """Return two angles for each letter, at which rz, sx, rz, sx turn its basis into Z."""
     turns = {"X": (1, 1.5), "Y": (0.5, 1.5), "Z": (0, 1)}
