@@ -184,9 +184,9 @@ class TwinRound:
         shares = _shares(energy, pair, self.is_gradient)
         energy = replace(energy, shots=energy.shots - shares.total)
         alone = [Contribution(energy, weights, slots)]
-        planned, self._split = Combination(alone, np.zeros(len(weights)), np.array, separate).plan(
-            wanted
-        )
+        planned, self._split = Combination(
+            alone, np.zeros(weights.shape[0]), np.array, separate
+        ).plan(wanted)
         is_split = pair.sector is not None or not self.is_gradient
         self._parts = {
             e: _split(e, pair, shares.more_z) if is_split else _SplitExperiment(e) for e in planned
