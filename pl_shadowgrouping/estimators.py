@@ -1,6 +1,7 @@
 """`estimate`, `estimate_gradient` and `dry_run`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -59,6 +60,7 @@ class Estimator:
     def _prepare(
         self, request: Request, args: Sequence[object], kwargs: Mapping[str, object]
     ) -> tuple[MeasuringSetup, Combination]:
+        request = replace(request, may_be_complex=True)
         call = set_up_call(self._qnode, request, open_budget=self._goal is not None)
         return call.setup, self._combine(call.qnode, args, kwargs, call.separate)
 

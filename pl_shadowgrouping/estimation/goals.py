@@ -1,12 +1,12 @@
 """What rounds aim at, and how many shots one output still needs for it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..statistics.empirical_bounds import (
-    WeightedRuns,
-)
-from ..statistics.estimate import shot_variance, weighted_value
+from ..statistics.covariance import calibration_deviations
+from ..statistics.estimate import shot_variance
+from ..statistics.run import WeightedSums
 from ..support.checks import check_precision
 
 # Outcomes so rare that this many were due can well have been missed, and may be the widest.
@@ -36,19 +36,27 @@ class ErrorGoal:
 
 
 def shots_for_std_error(
-    runs: WeightedRuns, std_error: float, weight: float, each: float | None = None
+    runs: WeightedSums, std_error: float, weight: float, each: float | None = None
 ) -> float:
     """Return the shots N that a mean still needs, if it has the `weight` of n shots so far.
 
     Solve (n² V + N v)/(n + N)² = σ², where v is the variance of `each` new shot; nV by default.
     """
-    allowed, variance = std_error**2, shot_variance(runs)
+    return shots_for_distance([runs], std_error, weight, each)
+
+
+def shots_for_distance(
+    parts: Sequence[WeightedSums], std_error: float, weight: float, each: float | None = None
+) -> float:
+    """The same for the parts of one value, whose variances add up."""
+    allowed, variance = std_error**2, sum(map(shot_variance, parts))
     each = weight * variance if each is None else each
-    calibration = weighted_value(runs)[1] ** 2 - variance
+    calibration = sum(own @ own for own in map(calibration_deviations, parts))
     if calibration < _MOST_CALIBRATION * allowed:
         allowed -= calibration
-    widest = max((abs(w) * run.estimator.widths.max(initial=0) for w, run in runs), default=0)
-    variance += _UNSEEN * widest**2
+    for runs in parts:
+        widest = max((abs(w) * run.estimator.widths.max(initial=0) for w, run in runs), default=0)
+        variance += _UNSEEN * widest**2
     if variance <= allowed:
         return 0
     root = math.sqrt(max(each**2 + 4 * allowed * weight * (weight * variance - each), 0))

@@ -24,6 +24,17 @@ class Measurement(ABC):
         several times before it runs, and the last plan counts.
         """
 
+    def follow_up(self) -> list[Experiment]:
+        """Return the rest of this round, which depends on the outcomes just recorded.
+
+        A caller with its own batch runs and records it, and asks again until nothing is left.
+        """
+        return []
+
+    def foreseen(self) -> list[Experiment]:
+        """Stand in for the `follow_up` before any shot. It will take at most as many shots."""
+        return []
+
     @abstractmethod
     def run(self, backend: Backend, shots: int = 1) -> list[Run]:
         """Run and record what was planned last, which has `shots` for each energy."""
@@ -31,6 +42,13 @@ class Measurement(ABC):
     @abstractmethod
     def record(self, ran: Mapping[Experiment, Run], shots: int = 1) -> None:
         """Take the outcomes of what was planned last, for a caller that ran it in its own batch."""
+
+    def record_means(self, term_estimates: Mapping[Experiment, Array]) -> None:
+        """Take only each experiment's (batch, terms) estimates, if the method `is_plain`.
+
+        They give the `values`, as (batch, outputs), and nothing else.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def needs(self) -> Array:
@@ -69,6 +87,10 @@ class MeasuringMethod(ABC):
         goal: ErrorGoal | None = None,
     ) -> Measurement:
         """Begin to measure, or refuse before any shot. Without a `goal`, there is one round."""
+
+    def chosen(self, backend: Backend, combination: Combination) -> "MeasuringMethod":
+        """Return the method that `start` would use, for one that picks among others."""
+        return self
 
     def check(self, backend: Backend, energy: Energy) -> None:  # noqa: B027 (most take any energy)
         """Refuse an energy that `start` would refuse, for a caller that spends shots before it."""

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
+from pennylane.typing import TensorLike
 from scipy import sparse
 
 from ..paulis.operators import Part, known_value, sorted_wires
@@ -18,9 +20,12 @@ from .summands import Product, shared_circuits, sort_summands
 
 # A traced factor counts as at least this fraction of the largest: its derivative needs its terms.
 _LEAST_IMPORTANCE = 2.0**-6
+_TRACED_TOLERANCE = 10 * IMAGINARY_TOLERANCE  # traced coefficients are often in single precision
+# Of the largest coefficient of any operator: all that is left of one whose terms have cancelled.
+_ROUNDING = 1e-14
 
 
-def is_energy(measurement: Any) -> bool:
+def is_energy(measurement: MeasurementProcess) -> bool:
     """Tell whether the transform takes this measurement over."""
     if type(measurement) is not qml.measurements.ExpectationMP:
         return False
@@ -34,33 +39,45 @@ def is_energy(measurement: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """Observable k is the row ``spans[k].start`` plus the next rows times ``factors[k]``."""
+    """Observable k is the row ``spans[k].start`` plus the next rows times ``factors[k]``.
 
-    operators: Sequence[Any]
+    If it `has_imaginary_row`, the last row of its span counts times i, and has no factor.
+    """
+
+    operators: Sequence[Operator]
     rows: PauliSums
     # For each circuit that reads eigenvalues: its products, and their (rows, products) weights.
     direct: list[tuple[list[Product], sparse.csr_array]]
     spans: list[slice]
-    factors: list[Any]  # a vector that starts with 1, or None for a constant observable
+    factors: list[TensorLike | None]  # a vector that starts with 1, or None if all is constant
+    has_imaginary_row: list[bool]
 
     @classmethod
     def read(
-        cls, operators: Sequence[Any], wires: Sequence[Hashable], may_be_direct: bool
+        cls,
+        operators: Sequence[Operator],
+        wires: Sequence[Hashable],
+        may_be_direct: bool,
+        may_be_complex: bool = False,
     ) -> "Observables":
         """Tabulate the operators over their own wires and any others given."""
-        rows: list[list[Any]] = []
+        rows: list[list[PauliSentence | Product]] = []
         spans, factors = [], []
         with qml.QueuingManager.stop_recording():
             sorted_parts = sort_summands(operators, may_be_direct)
-        for parts in sorted_parts:
-            traced = _real_parts([part for part in parts if part[0] is not None])
-            spans.append(slice(len(rows), len(rows) + 1 + len(traced)))
-            rows += [[terms for factor, terms in parts if factor is None]]
+        constants = [[terms for factor, terms in own if factor is None] for own in sorted_parts]
+        imaginary = _are_complex(constants) if may_be_complex else [False] * len(operators)
+        for parts, constant, is_complex in zip(sorted_parts, constants, imaginary, strict=True):
+            traced, start = _real_parts([part for part in parts if part[0] is not None]), len(rows)
+            rows.append(_real_summands(constant) if is_complex else constant)
             rows += [[terms] for _, terms in traced]
-            factors.append(_stack([factor for factor, _ in traced]) if traced else None)
+            if is_complex:
+                rows.append(_imaginary_summands(constant))
+            spans.append(slice(start, len(rows)))
+            factors.append(_stack([f for f, _ in traced], may_be_complex) if traced else None)
         used = sorted_wires([*wires, *(wire for operator in operators for wire in operator.wires)])
         sums = tabulate([[s for s in row if not isinstance(s, Product)] for row in rows], used)
-        return cls(operators, sums, _direct(rows), spans, factors)
+        return cls(operators, sums, _direct(rows), spans, factors, imaginary)
 
     @property
     def is_traced(self) -> bool:
@@ -73,7 +90,10 @@ class Observables:
 
     def importance(self, coeffs: sparse.csr_array) -> Array:
         """Return what each term matters to all observables, given its (rows, terms) weights."""
-        scales = np.concatenate([_importance(factors) for factors in self.factors])
+        scales = np.ones(len(self.rows.offsets))
+        for span, factors in zip(self.spans, self.factors, strict=True):
+            if factors is not None:
+                scales[span.start : span.start + len(factors)] = _importance(factors)
         return np.sqrt(scales**2 @ coeffs**2)
 
     def planning_table(self) -> PauliTable:
@@ -84,7 +104,59 @@ class Observables:
         return PauliTable(rows.wires, rows.x, rows.z, self.importance(rows.coeffs))
 
 
-def _direct(rows: list[list[Any]]) -> list[tuple[list[Product], sparse.csr_array]]:
+def _are_complex(operators: list[list[PauliSentence | Product]]) -> list[bool]:
+    """Tell which operators have an imaginary part that is more than a rounding error."""
+    sizes = np.zeros((len(operators), 2))  # the largest coefficient, and imaginary part
+    for own, summands in zip(sizes, operators, strict=True):
+        sentences = [summand for summand in summands if isinstance(summand, PauliSentence)]
+        coeffs = [_coefficients(sentence) for sentence in sentences]
+        own[0] = max((np.abs(part).max(initial=0) for part in coeffs), default=0)
+        if any(part.imag.any() for part in coeffs):  # which may yet cancel between the sentences
+            own[1] = np.abs(_coefficients(_added(sentences)).imag).max()
+    largest, imaginary = sizes.T
+    # Written so that NaN counts as real, for the later check to name.
+    return (
+        imaginary > np.maximum(IMAGINARY_TOLERANCE * largest, _ROUNDING * largest.max())
+    ).tolist()
+
+
+def _coefficients(sentence: PauliSentence) -> Array:
+    values = [v if isinstance(v, float | complex) else known_value(v) for v in sentence.values()]
+    return np.array(values, complex)
+
+
+def _added(sentences: list[PauliSentence]) -> PauliSentence:
+    if len(sentences) == 1:
+        return sentences[0]
+    total = PauliSentence()
+    for sentence in sentences:
+        for word, coeff in zip(sentence, _coefficients(sentence).tolist(), strict=True):
+            total[word] += coeff
+    return total
+
+
+def _real_summands(summands: list[PauliSentence | Product]) -> list[PauliSentence | Product]:
+    """A `Product` is always Hermitian, with a real coefficient."""
+    return [
+        summand if isinstance(summand, Product) else _with(summand, _coefficients(summand).real)
+        for summand in summands
+    ]
+
+
+def _imaginary_summands(summands: list[PauliSentence | Product]) -> list[PauliSentence | Product]:
+    return [_with(s, _coefficients(s).imag) for s in summands if isinstance(s, PauliSentence)]
+
+
+def _with(sentence: PauliSentence, coeffs: Array) -> PauliSentence:
+    """Return the words with other coefficients, but for those that are rounding errors."""
+    is_noise = np.abs(coeffs) <= _ROUNDING * np.abs(_coefficients(sentence))
+    triples = zip(sentence, coeffs.tolist(), is_noise.tolist(), strict=True)
+    return PauliSentence({word: coeff for word, coeff, noise in triples if not noise})
+
+
+def _direct(
+    rows: list[list[PauliSentence | Product]],
+) -> list[tuple[list[Product], sparse.csr_array]]:
     found = [
         (k, s) for k, row in enumerate(rows) for s in row if isinstance(s, Product) and s.coeff
     ]
@@ -99,13 +171,11 @@ def _direct(rows: list[list[Any]]) -> list[tuple[list[Product], sparse.csr_array
     return circuits
 
 
-def _importance(factors: Any) -> Array:
-    if factors is None:
-        return np.ones(1)
+def _importance(factors: TensorLike) -> Array:
     values = known_value(factors)
     if values is None or not values[1:].any():
         return np.ones(len(factors))
-    sizes = np.abs(values[1:].astype(float))
+    sizes = np.abs(values[1:]).astype(float)
     # Rounding to powers of two lets a training run reuse its plan.
     rounded = np.exp2(np.round(np.log2(np.maximum(sizes, _LEAST_IMPORTANCE * sizes.max()))))
     return np.append(1, rounded)
@@ -125,11 +195,11 @@ def _real_parts(parts: list[Part]) -> list[Part]:
     return real + [(sum(values), PauliSentence({word: 1.0})) for word, values in by_word.items()]
 
 
-def _is_complex(value: Any) -> bool:
+def _is_complex(value: TensorLike) -> bool:
     return "complex" in qml.math.get_dtype_name(value)
 
 
-def _stack(factors: list[Any]) -> Any:
+def _stack(factors: list[TensorLike], may_be_complex: bool) -> TensorLike:
     stacked = qml.math.stack([qml.math.ones_like(qml.math.detach(factors[0])), *factors])
     values = known_value(stacked)
     if values is not None and not np.isfinite(values).all():
@@ -138,11 +208,17 @@ def _stack(factors: list[Any]) -> Any:
         return stacked
     sizes = qml.math.abs(qml.math.detach(stacked))
     imaginary = qml.math.abs(qml.math.imag(qml.math.detach(stacked)))
-    wrong = imaginary > 10 * IMAGINARY_TOLERANCE * qml.math.max(sizes[1:])
+    wrong = imaginary > _TRACED_TOLERANCE * qml.math.max(sizes[1:])
+    if may_be_complex and values is not None:
+        if qml.math.any(wrong):
+            return stacked
+        # The imaginary part is 0 here, but its derivative need not be.
+        return stacked - 1j * qml.math.imag(qml.math.detach(stacked))
     if values is not None and qml.math.any(wrong):
         raise ValueError(
             f"The operator is not Hermitian: a coefficient is {values[np.asarray(wrong)][0]}. "
-            "Measure its Hermitian part, (H + qml.adjoint(H)) / 2."
+            "Measure its Hermitian part, (H + qml.adjoint(H)) / 2, or get its complex value from "
+            "estimate."
         )
     # Compiled code cannot raise, and NaN is better than a wrong energy.
     return qml.math.real(stacked) * qml.math.where(wrong, np.nan, 1.0)

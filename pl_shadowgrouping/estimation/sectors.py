@@ -20,6 +20,8 @@ def with_proof(planner: Planner, operations: Sequence[Operator], wires: CircuitW
     """Return the planner for this circuit; raise `TracedStartError` if it is too early to tell."""
     if not planner.has_pauli_terms or not (planner.sector or planner.options.proves):
         return planner
+    if not len(planner.table):  # all is constant, or read in an eigenbasis
+        return planner.with_options(symmetry=None) if planner.options.proves else planner
     sector, culprit = prove(operations, wires)
     proved = replace(sector, wires=planner.table.wires) if sector else None
     if planner.sector:

@@ -79,6 +79,71 @@ def weighted_parities(
 
 
 @kernel
+def values_by_setting(
+    entries: tuple[Array, Array, Array], windows: Windows, spans: tuple[Array, Array], bits: Array
+) -> Array:
+    """Return the weighted, masked parities of each setting's span of (words, rows) `bits`.
+
+    The inner loops run over the rows, so they vectorise however few entries a setting has.
+    """
+    (starts, masks, weights), (firsts, lasts) = entries, spans
+    total = longest = 0
+    for setting in range(len(firsts)):
+        total += lasts[setting] - firsts[setting]
+        longest = max(longest, lasts[setting] - firsts[setting])
+    values, acts = np.zeros(total), np.empty(longest)
+    read, held = np.empty(longest, np.uint64), np.empty(longest, np.int64)
+    done = 0
+    for setting in range(len(firsts)):
+        first, last = firsts[setting], lasts[setting]
+        size, kind = last - first, 0
+        own, leading = values[done : done + size], bits[0, first:last]
+        done += size
+        for entry in range(starts[setting], starts[setting + 1]):
+            weight, mask = weights[entry], masks[entry, 0]
+            if not weight:
+                continue
+            if windows.kinds[entry] != kind:  # entries are sorted by kind
+                kind = windows.kinds[entry]
+                _open_rows(windows, kind, setting, bits, first, held[:size], acts)
+            for row in range(size):
+                read[row] = leading[row] & mask
+            for w in range(1, len(bits)):
+                for row in range(size):
+                    read[row] ^= bits[w, first + row] & masks[entry, w]
+            if kind:
+                for row in range(size):
+                    own[row] += acts[row] * (-weight if popcount(read[row]) & 1 else weight)
+            else:
+                for row in range(size):
+                    own[row] += -weight if popcount(read[row]) & 1 else weight
+    return values
+
+
+@helper
+def _open_rows(
+    windows: Windows, kind: int, setting: int, bits: Array, first: int, held: Array, acts: Array
+) -> None:
+    """Set `acts` to 1 for the rows from `first` on that lie in this kind's window, else to 0."""
+    for row in range(len(held)):
+        acts[row] = 1.0
+    for g in range(len(windows.groups)):
+        if not windows.pairs[kind, g]:
+            continue
+        pairs, turned = max(windows.pairs[kind, g], 0), 0
+        for row in range(len(held)):
+            held[row] = windows.counts[g]
+        for w in range(len(bits)):
+            group, inverted = windows.groups[g, w], windows.inverted[w]
+            in_z, word = group & ~windows.turned[setting, w], bits[w, first : first + len(held)]
+            turned += popcount(group & windows.turned[setting, w])
+            for row in range(len(held)):
+                held[row] -= popcount((word[row] ^ inverted) & in_z)
+        for row in range(len(held)):
+            acts[row] = acts[row] if min(held[row], turned - held[row]) >= pairs else 0.0
+
+
+@kernel
 def masked_values(
     starts: Array, masks: Array, windows: Windows, weights: Array, rows: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:

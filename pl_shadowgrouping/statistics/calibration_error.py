@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def split_delta(parts: Weighted, delta: float, adaptive: bool = False) -> tuple[
         return delta, 0.0
     # A reference may come from corrected outcomes too, and it shapes shares and masks.
     adaptive |= any(e.tuned_shares is not None or e.incidence.windows is not None for _, e in parts)
-    own = SHARE * delta / (1 if adaptive else 2)
+    own = SHARE * delta if adaptive else SHARE * delta / 2
     errors = _rate_errors(calibration, own)
     shifts = 2 * errors.max(axis=1) / calibration._contrasts  # of the mean of a corrected Z
     uniform, exposures = 0.0, np.zeros(len(shifts))
@@ -68,7 +69,11 @@ def check_calibration(
     parts: Weighted, delta: float, precision: float, adaptive: bool = False
 ) -> None:
     """Refuse a precision that no number of shots could reach with this calibration."""
-    floor = split_delta(parts, delta, adaptive)[1]
+    check_floor(split_delta(parts, delta, adaptive)[1], precision)
+
+
+def check_floor(floor: float, precision: float) -> None:
+    """The same, given what the calibration adds to the bound."""
     if floor >= precision:
         raise ValueError(
             f"precision={precision:g} is out of reach: the shot noise of calibration= alone adds "
@@ -77,6 +82,7 @@ def check_calibration(
         )
 
 
+@lru_cache(maxsize=8)  # every output asks for the same
 def _rate_errors(calibration: Calibration, delta: float) -> Array:
     """(wires, 2): Clopper-Pearson limits on the error of every rate, which hold together."""
     from scipy.special import betaincinv

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, TypedDict
 
 import numpy as np
 
-from .calibration_error import calibration_of, rate_variances
-from .empirical_bounds import WeightedRuns, fixed_bound
-from .run import Run
+from ..support.bits import Array
+from .covariance import CovarianceSource, calibration_deviations
+from .empirical_bounds import fixed_bound
+from .run import Run, WeightedSums
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,8 +19,10 @@ class Estimate:
     """An estimate with its error bars.
 
     Attributes:
-        value: The estimate. For a gradient, it and both errors are shaped like the parameters.
-        std_error: The estimated standard deviation of ``value``, from the shots' noise alone.
+        value: The estimate, nested as the QNode's result is. For a gradient, it and both errors
+            are shaped like the parameters. It is complex for an operator that is not Hermitian.
+        std_error: The estimated standard deviation of ``value``, from the shots' noise alone. For
+            a complex value, it is the root mean square of the distance in the plane.
         error_bound: ``|value − truth|`` is at most this with probability ``confidence``, for every
             state. It includes the bias of unmeasured terms, and holds for each component by itself.
             With ``mitigation``, the truth is what the method gives with infinitely many shots: the
@@ -35,6 +39,24 @@ class Estimate:
         mitigation: The method that corrected the value, "twin" or "extrapolation", or None.
         systematic_error: With ``mitigation``, the estimated size of the bias that it leaves. This
             is an estimate from the data, and not a bound.
+
+    >>> import pennylane as qml
+    >>> import pl_shadowgrouping as sg
+    >>> @qml.set_shots(10_000)
+    ... @qml.qnode(qml.device("default.qubit", seed=1))
+    ... def spins():
+    ...     qml.Hadamard(0)
+    ...     qml.CNOT([0, 1])
+    ...     return qml.expval(qml.Z(0)), qml.expval(qml.Z(1))
+    >>> result = sg.estimate(spins)()
+    >>> np.round(result.std_error, 3), result.shots, result.circuits
+    (array([0.01, 0.01]), 10000, 1)
+
+    The two spins always agree, so their difference has no error:
+
+    >>> weights = np.array([1, -1])
+    >>> round(abs(float(weights @ result.covariance @ weights)), 12)
+    0.0
     """
 
     value: Any
@@ -50,9 +72,30 @@ class Estimate:
     fidelity: Any = field(default=None, kw_only=True)
     mitigation: str | None = field(default=None, kw_only=True)
     systematic_error: Any = field(default=None, kw_only=True)
+    _covariance: CovarianceSource | None = field(default=None, compare=False, kw_only=True)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The estimated covariance matrix of the flattened ``value``, computed when first read.
+
+        A complex value takes two neighbouring rows: its real part, and then its imaginary part.
+        The matrix includes what the values share through a calibration or mitigation. One of more
+        than 8,192 rows is refused.
+        """
+        if self._covariance is not None:
+            return self._covariance.matrix()
+        if isinstance(self.value, float):
+            return np.array([[self.std_error**2]])
+        raise ValueError(
+            "This Estimate does not hold the outcomes that its covariance needs. Use one from "
+            "estimate or estimate_gradient."
+        )
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __complex__(self) -> complex:
+        return complex(self.value)
 
     def __repr__(self) -> str:
         digits = {"leakage": 3, "systematic_error": 3, "unmitigated": 8, "fidelity": 3}
@@ -68,38 +111,44 @@ class Estimate:
         )
 
 
-def _show(value: Any, digits: int) -> str:
+def _show(value: object, digits: int) -> str:
     if isinstance(value, tuple | list):
         parts = ", ".join(_show(part, digits) for part in value)
         return f"({parts})" if isinstance(value, tuple) else f"[{parts}]"
     if isinstance(value, np.ndarray):
         return np.array2string(value, separator=", ", formatter={"all": f"{{:.{digits}g}}".format})
-    return f"{value:.{digits}g}" if isinstance(value, float) else repr(value)
+    return f"{value:.{digits}g}" if isinstance(value, float | complex) else repr(value)
 
 
-def shot_variance(runs: WeightedRuns) -> float:
+def shot_variance(runs: WeightedSums) -> float:
     return sum(w**2 * run.variance for w, run in runs)
 
 
-def weighted_value(runs: WeightedRuns) -> tuple[float, float]:
+def weighted_value(runs: WeightedSums) -> tuple[float, float]:
     """Return Σ w Ê over independent runs, and its standard error."""
-    value, variance = math.fsum(w * run.value for w, run in runs), shot_variance(runs)
-    calibration = calibration_of([(w, run.estimator) for w, run in runs])
-    if calibration is not None:
-        slopes = sum(w * run.rate_slopes for w, run in runs)
-        variance += np.sum(slopes**2 * rate_variances(calibration))
-    return value, math.sqrt(variance)
+    shared = calibration_deviations(runs)
+    variance = shot_variance(runs) + shared @ shared
+    return math.fsum(w * run.value for w, run in runs), math.sqrt(variance)
 
 
-def totals(runs: Sequence[Run]) -> dict[str, Any]:
-    """Return the fields of an `Estimate` that count what ran."""
+class RunTotals(TypedDict):
+    """The fields of an `Estimate` that count what ran."""
+
+    shots: int
+    circuits: int
+    leakage: float | None
+
+
+def totals(runs: Sequence[Run]) -> RunTotals:
     shots = [run.estimator.shots for run in runs]
-    leaks = [run.leaks for run in runs if run.estimator.sector]
-    outside, seen = sum(leaks, np.zeros(2)).tolist()
+    leakage = None
+    if leaks := [run.leaks for run in runs if run.estimator.sector]:
+        outside, seen = sum(leaks, np.zeros(2)).tolist()
+        leakage = outside / seen if seen else math.nan
     return {
         "shots": sum(int(n.sum()) for n in shots),
         "circuits": sum(int(np.count_nonzero(n)) for n in shots),
-        "leakage": (outside / seen if seen else math.nan) if leaks else None,
+        "leakage": leakage,
     }
 
 

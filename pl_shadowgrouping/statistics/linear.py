@@ -20,6 +20,8 @@ from ..readout.rates import Calibration
 from ..readout.settings import Setting
 from ..support.bits import Array, spans
 
+_ROUNDING = 1e-14  # relative; what a few products of doubles leave
+
 
 @dataclass(frozen=True, eq=False)
 class LinearEstimator:
@@ -83,6 +85,30 @@ class LinearEstimator:
         incidence = replace(self.incidence, calibration=calibration, places=places)
         return replace(self, incidence=incidence)
 
+    def multiple_of_own(self, terms: Array, coeffs: Array) -> float | None:
+        """Return c if these nonzero coefficients are c times the table's, and else None."""
+        if len(terms) != self._nonzero_terms:
+            return None
+        own, largest = self.table.coeffs[terms], np.argmax(np.abs(coeffs))
+        if not own[largest]:
+            return None
+        factor = coeffs[largest] / own[largest]
+        return float(factor) if np.allclose(coeffs, factor * own, rtol=_ROUNDING, atol=0) else None
+
+    @cached_property
+    def _nonzero_terms(self) -> int:
+        return int(np.count_nonzero(self.table.coeffs))
+
+    def entries_of(self, terms: Array) -> Array:
+        """Return the entries of some terms, in the order of their settings."""
+        starts, order = self._entries_by_term
+        return np.sort(order[spans(starts, terms)])
+
+    @cached_property
+    def _entries_by_term(self) -> tuple[Array, Array]:
+        counts = np.bincount(self.incidence.terms, minlength=len(self.table))
+        return np.append(0, np.cumsum(counts)), np.argsort(self.incidence.terms, kind="stable")
+
     def sum_by_term(self, values: Array) -> Array:
         return np.bincount(self.incidence.terms, values, len(self.table))
 
@@ -94,7 +120,7 @@ class LinearEstimator:
     @property
     def _own_shots(self) -> Array:
         incidence = self.incidence
-        return self.shots[incidence.owners] * (incidence.words == incidence.terms)
+        return np.where(incidence.words == incidence.terms, self.shots[incidence.owners], 0)
 
     @cached_property
     def missing(self) -> Array:

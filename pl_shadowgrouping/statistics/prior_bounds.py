@@ -21,8 +21,9 @@ def hoeffding(widths: Array, shots: Array, delta: float) -> float:
     does not look at outcomes, so it costs no confidence.
     """
     order = np.argsort(-widths)
-    certain = np.cumsum(np.append(0, (shots * widths)[order]))
-    squares = np.cumsum(np.append(0, (shots * widths**2)[order[::-1]]))[::-1]
+    certain, squares = np.zeros((2, len(order) + 1))  # if the k widest settings are certain
+    certain[1:] = (shots * widths)[order].cumsum()
+    squares[:-1] = (shots * widths**2)[order[::-1]].cumsum()[::-1]
     return float(np.min(certain + np.sqrt(math.log(2 / delta) / 2 * squares)))
 
 
@@ -44,5 +45,5 @@ def paper_bound(estimator: LinearEstimator, delta: float) -> float:
             "Raise it, or pass method='best'."
         )
     factors = np.minimum(1, alpha(delta) / np.sqrt(np.maximum(estimator.hits, 1)))
-    factors *= (estimator.hits > 0) | estimator.missing
+    factors[(estimator.hits == 0) & ~estimator.missing] = 0  # these are known to vanish
     return max(float(np.abs(estimator.table.coeffs) @ factors), best_bound(estimator, delta))

@@ -7,6 +7,7 @@ import pennylane as qml
 
 from ..backends.backend import Backend
 from ..estimation.rounds import MeasuringSetup
+from ..support import private
 from .qnode import for_call, real_device, sampling_config
 from .request import Request
 
@@ -37,7 +38,9 @@ def set_up_call(qnode: qml.QNode, request: Request, open_budget: bool = False) -
 def check_qnode(qnode: object) -> None:
     if not isinstance(qnode, qml.QNode):
         which = (
-            "from below @qml.qjit" if type(qnode).__name__ == "QJIT" else "that returns qml.expval"
+            "from below @qml.qjit"
+            if private.is_compiled_program(qnode)
+            else "that returns qml.expval"
         )
         raise TypeError(f"qnode={qnode!r:.60} is not a QNode. Pass one {which}.")
 

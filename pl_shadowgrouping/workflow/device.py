@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,17 @@ import pennylane as qml
 from pennylane.concurrency.executors import ExecBackends, get_executor
 from pennylane.devices import ExecutionConfig
 from pennylane.math import Interface
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
+from pennylane.typing import PostprocessingFn, Result, ResultBatch
+from scipy import sparse
 
-from ..backends.backend import Backend
+from ..backends.backend import Backend, keeps_circuits
 from ..backends.journal import BatchOrigin
-from ..circuits.energy import Experiment
 from ..estimation.combination import Combination, Contribution
 from ..estimation.method import MeasuringMethod
-from ..gradients.experiments import gradient_experiments
+from ..estimation.plain import PlainMethod
 from ..support import private
 from ..support.bits import Array
 from . import inspection
@@ -30,7 +32,7 @@ from .results import first, pack_result, unpack_result
 from .seeds import without_seeds
 
 _OTHER_GRADIENT = (
-    "mitigation='auto' gives first derivatives only, by diff_method='parameter-shift' with no "
+    "mitigation= gives first derivatives only, by diff_method='parameter-shift' with no "
     "gradient_kwargs. Use that with qml.grad, JAX or Torch, or pass mitigation=None."
 )
 
@@ -41,11 +43,11 @@ class GroupingDevice(qml.devices.Device):
     A QNode at rest holds one that is not `in_call`, and shows tools the device's preprocessing.
     """
 
-    inner: Any
+    inner: qml.devices.Device
     request: Request
     in_call: bool
 
-    def __init__(self, inner: Any, request: Request, in_call: bool = False) -> None:
+    def __init__(self, inner: qml.devices.Device, request: Request, in_call: bool = False) -> None:
         self.__dict__.update(inner=inner, request=request, in_call=in_call)
 
     name = property(lambda self: self.inner.name)
@@ -58,14 +60,16 @@ class GroupingDevice(qml.devices.Device):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         # Trackers, debuggers and a provider's sessions attach themselves to `qnode.device`.
         setattr(self.inner, name, value)
 
     def __repr__(self) -> str:
         return f"shadow_grouping({self.inner!r})"
 
-    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
         config = config or ExecutionConfig()
         # The real device only samples. It must not take the gradient over.
         sampling = replace(config, gradient_method=qml.gradients.param_shift)
@@ -88,14 +92,16 @@ class GroupingDevice(qml.devices.Device):
             changes["interface"] = Interface.JAX_JIT
         return replace(resolved, **changes)
 
-    def _gradient_method(self, config: Any) -> Any:
+    def _gradient_method(self, config: ExecutionConfig) -> Transform | str | None:
         method = config.gradient_method
         plain = config.derivative_order == 1 and not config.gradient_keyword_arguments
         if method is qml.gradients.param_shift and plain and self.in_call:
             return energy_gradient
         return guarded(method) if isinstance(method, Transform) else method
 
-    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
         if execution_config is None:  # PennyLane asks this, and then makes jax.vmap sequential
             return qml.CompilePipeline(qml.transforms.broadcast_expand)
         if self.in_call:
@@ -107,123 +113,115 @@ class GroupingDevice(qml.devices.Device):
         options = {"device": self.inner, "config": _sampling(execution_config)}
         return qml.CompilePipeline(BoundTransform(inspection.as_on_device, kwargs=options))
 
-    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+    def execute(
+        self,
+        circuits: QuantumScript | Sequence[QuantumScript],
+        execution_config: ExecutionConfig | None = None,
+    ) -> Result | ResultBatch:
         if isinstance(circuits, QuantumScript):
             return self.execute((circuits,), execution_config)[0]
         config = _sampling(execution_config or self.setup_execution_config(None, circuits[0]))
         tapes, key = without_seeds(circuits)
         backend = Backend(self.inner, config, self.request.execution, key)
         is_null = isinstance(self.inner, qml.devices.NullQubit)  # its results are zeros
-        method = self.request.method
-        measure = _unmitigated if method.is_plain or is_null else partial(_mitigated, method)
+        method = PlainMethod() if is_null else self.request.method
+        origin = origin_of(circuits, keeps_circuits(self.inner, self.request.execution))
         # If planning a gradient fails, the energy's paid circuits are kept.
-        with backend.serving(origin := origin_of(circuits)):
+        with backend.serving(origin):
             tapes = [inspection.take_snapshots(t, backend.provider.device, config) for t in tapes]
             others = [[m for m in t.measurements if not isinstance(m, EnergyMP)] for t in tapes]
             plain = {k: tapes[k].copy(measurements=rest) for k, rest in enumerate(others) if rest}
-            rows, results = measure(backend, tapes, list(plain.values()), origin)
+            rows, results = _measure(method, backend, tapes, list(plain.values()), origin)
+        if is_null:
+            rows = [{key: np.zeros_like(values) for key, values in own.items()} for own in rows]
         passed = {k: unpack_result(plain[k], r) for k, r in zip(plain, results, strict=True)}
-        return tuple(
-            _assemble(
-                tape, {key: (not is_null) * own for key, own in rows[k].items()}, passed.get(k)
-            )
-            for k, tape in enumerate(tapes)
-        )
+        return tuple(_assemble(tape, rows[k], passed.get(k)) for k, tape in enumerate(tapes))
 
 
 @qml.transform
-def _unbatch_one(tape: QuantumScript) -> Any:
+def _unbatch_one(tape: QuantumScript) -> tuple[Sequence[QuantumScript], PostprocessingFn]:
     """With shots, PennyLane drops the axis of a batch of one from other measurements."""
     return qml.transforms.broadcast_expand(tape) if tape.batch_size == 1 else ([tape], first)
 
 
-def _sampling(config: Any) -> Any:
+def _sampling(config: ExecutionConfig) -> ExecutionConfig:
     return replace(config, gradient_method=qml.gradients.param_shift)
 
 
-def _check_gradient(method: Any) -> None:
+def _check_gradient(method: Transform | str | None) -> None:
     if isinstance(method, Transform) and method is not energy_gradient:
         raise ValueError(_OTHER_GRADIENT)
 
 
-_Measured = tuple[list[dict[Key, Array]], list[Any]]  # each tape's rows, and the plain results
-
-
-def _unmitigated(
-    backend: Backend,
-    tapes: Sequence[QuantumScript],
-    plain: list[QuantumScript],
-    origin: BatchOrigin,
-) -> _Measured:
-    asked = [{key: _experiments(tape, key) for key in budget_keys(tape)} for tape in tapes]
-    flat = [experiment for by_key in asked for found in by_key.values() for experiment in found]
-    estimates, results = backend.estimates(flat, plain, origin)
-    measured = dict(zip(flat, estimates, strict=True))
-    return [
-        {key: _rows(tape, key, found, measured) for key, found in by_key.items()}
-        for tape, by_key in zip(tapes, asked, strict=True)
-    ], results
-
-
-def _mitigated(
+def _measure(
     method: MeasuringMethod,
     backend: Backend,
     tapes: Sequence[QuantumScript],
     plain: list[QuantumScript],
     origin: BatchOrigin,
-) -> _Measured:
-    asked, flat = {}, []
+) -> tuple[list[dict[Key, Array]], list[Result]]:
+    """Return each tape's (batch, slots, rows) values, and the results of the plain tapes."""
+    is_dry, keep = backend.execution.bill is not None, not method.is_plain
+    measurements, experiments = {}, []
     for index, tape in enumerate(tapes):
-        if any(isinstance(m, EnergyMP) and m.is_shifted and not m.slots for m in tape.measurements):
+        if keep and any(map(_is_shifted_by_others, tape.measurements)):
             raise ValueError(_OTHER_GRADIENT)
         for key in budget_keys(tape):
             combination = _combination(tape, key)
-            asked[index, key] = method.start(backend, combination)
-            flat += asked[index, key].plan(combination)
-    runs, results = backend.estimates(flat, plain, origin, keep=True)
-    ran, rows = dict(zip(flat, runs, strict=True)), [dict[Key, Array]() for _ in tapes]
-    for (index, key), mitigated in asked.items():
-        if backend.execution.bill is None:
-            mitigated.record(ran)
-            mitigated.finish()
-        rows[index][key] = mitigated.values.reshape(1, -1, len(key[1].offsets))
+            measurements[index, key] = measurement = method.start(backend, combination)
+            experiments += measurement.plan(combination)
+            if is_dry:
+                experiments += measurement.foreseen()
+    returned, results = backend.estimates(experiments, plain, origin, keep)
+    # A dry run has no outcomes to record, only means of 0.
+    waiting = [] if is_dry and keep else list(measurements.values())
+    while waiting:
+        ran = dict(zip(experiments, returned, strict=True))
+        for measurement in waiting:
+            if keep:
+                measurement.record(ran)
+            else:
+                measurement.record_means(ran)
+        follow_ups = {measurement: measurement.follow_up() for measurement in waiting}
+        waiting = [measurement for measurement in waiting if follow_ups[measurement]]
+        if experiments := [e for measurement in waiting for e in follow_ups[measurement]]:
+            returned, _ = backend.estimates(experiments, [], origin, keep)
+    rows: list[dict[Key, Array]] = [{} for _ in tapes]
+    for (index, key), measurement in measurements.items():
+        slots = 1 if key.slots is None else len(key.slots)
+        shape = (tapes[index].batch_size or 1, slots, len(key.planned.offsets))
+        values = np.zeros((shape[0], shape[1] * shape[2]))
+        if not (is_dry and keep):
+            measurement.finish()
+            values[:] = measurement.values
+        rows[index][key] = values.reshape(shape)
     return rows, results
 
 
+def _is_shifted_by_others(measurement: MeasurementProcess) -> bool:
+    return isinstance(measurement, EnergyMP) and measurement.is_shifted and not measurement.slots
+
+
 def _combination(tape: QuantumScript, key: Key) -> Combination:
-    """Return the combination whose outputs are a budget's rows, or their derivatives."""
-    copy, budget, wires, slots = key
-    energies = budget.energies(tape.operations, wires, list(tape.shots)[copy])
-    constants = budget.offsets if slots is None else np.zeros(len(slots) * len(budget.offsets))
-    contributions = [Contribution(energy, np.eye(len(constants)), slots) for energy in energies]
-    return Combination(contributions, constants, np.asarray, budget.separate)
+    """Return the combination whose outputs are the observables' rows, or their derivatives."""
+    copy, planned, wires, slots = key
+    energies = planned.energies(tape.operations, wires, list(tape.shots)[copy])
+    constants = planned.offsets if slots is None else np.zeros(len(slots) * len(planned.offsets))
+    contributions = [Contribution(energy, _identity(len(constants)), slots) for energy in energies]
+    return Combination(contributions, constants, np.asarray, planned.separate)
 
 
-def _experiments(tape: QuantumScript, key: Key) -> list[Experiment]:
-    copy, budget, wires, slots = key
-    energies = budget.energies(tape.operations, wires, list(tape.shots)[copy])
-    if slots is None:
-        return [experiment for energy in energies for experiment in energy.experiments()]
-    return [e for energy in energies for e in gradient_experiments(energy, slots, budget.separate)]
+@lru_cache(maxsize=16)  # a training run asks for the same at every step
+def _identity(size: int) -> sparse.csr_array:
+    return sparse.eye_array(size, format="csr")
 
 
-def _rows(
-    tape: QuantumScript, key: Key, experiments: list[Experiment], measured: dict[Experiment, Array]
-) -> Array:
-    """Return the (batch, slots, rows) values of a budget; an energy has one slot."""
-    _, budget, _, slots = key
-    shape = (tape.batch_size or 1, 1 if slots is None else len(slots), len(budget.offsets))
-    values = np.zeros((shape[0], shape[1] * shape[2]))
-    for experiment in experiments:
-        sums = experiment.weights @ measured[experiment].T
-        values[:, experiment.outputs] += experiment.scale * sums.T
-    return values.reshape(shape) + (budget.offsets if slots is None else 0)
-
-
-def _assemble(tape: QuantumScript, rows: dict[Key, Array], passed: Sequence[Any] | None) -> Any:
+def _assemble(
+    tape: QuantumScript, rows: dict[Key, Array], passed: Sequence[Sequence[Result]] | None
+) -> Result:
     batch = () if tape.batch_size is None else (tape.batch_size,)
 
-    def value(copy: int, measurement: EnergyMP) -> Any:
+    def value(copy: int, measurement: EnergyMP) -> Array:
         own = rows[budget_key(copy, measurement)][..., measurement.span]
         return own.reshape((*batch, *measurement.shape()))[()]
 

@@ -5,11 +5,12 @@ A gradient then needs one tape, and each shifted circuit is one more energy esti
 
 import copy
 import uuid
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, NoReturn
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, Result, ResultBatch, TensorLike
 
 from ..estimation.observables import is_energy
 from ..estimation.planned import PlannedObservables
@@ -17,7 +18,7 @@ from ..gradients.experiments import Slot
 from ..support.private import OpaqueExpectation
 from .hidden import with_trained_in_sight
 from .request import Request
-from .results import dot, first, pack_result, unpack_result, with_measurements
+from .results import as_type_of, dot, first, pack_result, unpack_result, with_measurements
 
 
 class EnergyMP(OpaqueExpectation):
@@ -31,7 +32,11 @@ class EnergyMP(OpaqueExpectation):
     is_shifted = False  # whether its circuit serves a gradient
 
     def __init__(
-        self, budget: PlannedObservables, span: slice, wires: Sequence[Any], source: Any
+        self,
+        budget: PlannedObservables,
+        span: slice,
+        wires: Sequence[Hashable],
+        source: qml.measurements.ExpectationMP,
     ) -> None:
         self.budget, self.span, self.source = budget, span, source
         self._identity = uuid.uuid4().int
@@ -68,7 +73,7 @@ class EnergyMP(OpaqueExpectation):
         terms = sum(len(part.planner.table) for part in self.budget.parts)
         return f"shadow_grouping(expval({terms} terms))"
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
         raise qml.exceptions.DeviceError(
             "This tape comes from a QNode under shadow_grouping, so only that QNode's .device can "
             "run it. For other devices, apply shadow_grouping to a plain tape."
@@ -77,12 +82,17 @@ class EnergyMP(OpaqueExpectation):
     process_samples = process_counts = process_state = process_density_matrix = _refuse
 
 
-Key = tuple[int, PlannedObservables, tuple[Hashable, ...], tuple[Slot, ...] | None]
+class Key(NamedTuple):
+    """Measurements that were planned together share the shots of each entry of a shot vector."""
+
+    copy: int  # the entry
+    planned: PlannedObservables
+    wires: tuple[Hashable, ...]
+    slots: tuple[Slot, ...] | None
 
 
 def budget_key(copy: int, measurement: EnergyMP) -> Key:
-    """Measurements that were planned together share the shots of each entry of a shot vector."""
-    return copy, measurement.budget, measurement.plan_wires, measurement.slots
+    return Key(copy, measurement.budget, measurement.plan_wires, measurement.slots)
 
 
 def budget_keys(tape: QuantumScript) -> list[Key]:
@@ -106,36 +116,47 @@ def check_eager() -> None:
 
 def shadow_grouping(
     tape: QuantumScript, request: Request
-) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
+) -> tuple[list[QuantumScript], PostprocessingFn]:
     """Defer the tape's expectation values to the device. Pipelines show this function's name."""
     check_eager()  # a compiler may run the pipeline without calling the QNode
     tape = with_trained_in_sight(tape) if tape.shots else tape
-    planned = request.read(tape)
-    if planned is None:
+    found = request.read(tape)
+    if found is None:
         return [tape], first
-    observables, budget = planned
+    observables, planned = found
     if observables.is_traced and request.followed_by:
         raise ValueError(
             "A transform from qml.gradients cannot differentiate the Hamiltonian's coefficients "
             "after shadow_grouping. Use qml.grad, jax.grad, Torch or estimate_gradient."
         )
-    measurements, wires = list(tape.measurements), list(budget.wires)
+    measurements, wires = list(tape.measurements), list(planned.wires)
     places = [k for k, measurement in enumerate(measurements) if is_energy(measurement)]
     if observables.is_traced:
         # PennyLane gives a gate outside a measurement's light cone a scalar 0, whatever the shape.
-        wires += [wire for wire in tape.wires if wire not in budget.wires]
+        wires += [wire for wire in tape.wires if wire not in planned.wires]
     for place, span in zip(places, observables.spans, strict=True):
-        measurements[place] = EnergyMP(budget, span, wires, measurements[place])
+        measurements[place] = EnergyMP(planned, span, wires, measurements[place])
     deferred = with_measurements(tape, measurements)
-    if not observables.is_traced:
+    if not observables.is_traced and not any(observables.has_imaginary_row):
         return [deferred], first
-    factors = {k: f for k, f in zip(places, observables.factors, strict=True) if f is not None}
+    forms = list(zip(places, observables.factors, observables.has_imaginary_row, strict=True))
 
-    def contract(results: Any) -> Any:
-        values = unpack_result(tape, results[0])
-        return pack_result(
-            tape,
-            [[dot(v, factors[k]) if k in factors else v for k, v in enumerate(c)] for c in values],
-        )
+    def contract(results: ResultBatch) -> Result:
+        copies = [list(values) for values in unpack_result(tape, results[0])]
+        for values in copies:
+            for place, factors, has_imaginary_row in forms:
+                values[place] = _value_of_rows(values[place], factors, has_imaginary_row)
+        return pack_result(tape, copies)
 
     return [deferred], contract
+
+
+def _value_of_rows(
+    rows: TensorLike, factors: TensorLike | None, has_imaginary_row: bool
+) -> TensorLike:
+    if not has_imaginary_row:
+        return rows if factors is None else dot(rows, factors)
+    if factors is None:
+        return rows[..., 0] + 1j * rows[..., 1]
+    rest = dot(rows[..., :-1], factors)
+    return rest + 1j * as_type_of(rows[..., -1], rest)

@@ -26,6 +26,7 @@ from ..plan import Plan
 from ..planning.limits import ShotRange
 from ..planning.options import Options, UnaskedAuto
 from ..planning.planner import Caller, EigenbasisPlanner, Planner
+from ..support import private
 from ..support.checks import check_choice, warn
 
 _OWN_OPTIONS = ("plan", "simulate", "shifts", "checkpoint", "mitigation")
@@ -45,6 +46,8 @@ class Request:
     followed_by: str | None = None
     # The caller chooses the budgets later, so the tape's shots mean nothing yet.
     open_budget: bool = False
+    # The caller takes operators that are not Hermitian, and returns complex values.
+    may_be_complex: bool = False
     _warned: set[Hashable] = field(default_factory=set)
 
     @classmethod
@@ -122,7 +125,7 @@ class Request:
             return None
         may_be_direct = self.method.is_plain and not (self.plan or self.options.calibration)
         observables = Observables.read(
-            operators, self.plan.wires if self.plan else (), may_be_direct
+            operators, self.plan.wires if self.plan else (), may_be_direct, self.may_be_complex
         )
         caller = Caller(
             self._warned, observables.is_traced, self.plan._options if self.plan else None
@@ -138,26 +141,26 @@ class Request:
             planner, awaits_proof = with_proof(planner, tape.operations, planner.table.wires), False
         except TracedStartError:
             awaits_proof = True
-        budget = PlannedObservables(
+        planned = PlannedObservables(
             observables.rows.wires,
             _parts(observables, planner),
             observables.rows.offsets,
             self.separate,
-            any(map(_awaits_gradient, tape.get_parameters())),
+            any(map(private.is_differentiated, tape.get_parameters())),
             awaits_proof,
             self.execution,
             list(filter(is_energy, tape.measurements)) if self.execution.transforms else [],
         )
         # What is yet to be proved is planned when the circuit runs.
         if not self.open_budget and (planner.fixed or not planner.options.proves):
-            _check_shots(budget, list(tape.shots))
-        return observables, budget
+            _check_shots(planned, list(tape.shots))
+        return observables, planned
 
 
-def _check_shots(budget: PlannedObservables, vector: list[int]) -> None:
+def _check_shots(planned: PlannedObservables, vector: list[int]) -> None:
     """Plan now, so that a budget is refused while tracing, and not from within compiled code."""
     for shots in set(vector):
-        for part, share in zip(budget.parts, budget.shares(shots), strict=True):
+        for part, share in zip(planned.parts, planned.shares(shots), strict=True):
             planner = part.planner
             missing = planner.fitted(planner.unfitted(share)).missing
             if share == 1 and vector.count(1) > 1 and missing.any() and not planner.may_truncate:
@@ -187,8 +190,3 @@ def _parts(observables: Observables, planner: Planner) -> list[ObservablePart]:
             )
         )
     return parts
-
-
-def _awaits_gradient(value: Any) -> bool:
-    """Tell whether autograd or JAX is differentiating. With Torch, that may never follow."""
-    return type(value).__name__ in ("ArrayBox", "JVPTracer", "LinearizeTracer")

@@ -1,16 +1,24 @@
 """From a QNode and its arguments to a combination of energies, for its value or its gradient."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
+from pennylane.typing import Result, TensorLike
+from scipy import sparse
 
 from ..circuits.energy import Energy
 from ..circuits.gates import postselects, takes_angles
 from ..estimation.combination import Combination, Contribution
 from ..estimation.linearised import LinearisedCost, LinearisedEnergy
+from ..estimation.probing import sparse_weights
+from ..gradients.experiments import Slot
 from ..gradients.rules import no_rule
 from ..paulis.operators import is_traced, known_value
 from ..support import private
@@ -22,14 +30,26 @@ from .measurement import EnergyMP, budget_key, budget_keys
 from .results import pack_result
 
 _LINEAR = 1e-4  # relative; admits single precision
-_DECOMPOSE = qml.transform(decompose_trained)
+_IMAGINARY = 1e-6  # of the largest derivative of a weight, below which a part is a rounding error
+_FEW_ROWS = 16  # up to which it is quickest to probe each row by itself
+DECOMPOSE = qml.transform(decompose_trained)
+
+Arguments = Callable[[TensorLike], Sequence[object]]  # from a vector to the QNode's arguments
+Nest = Callable[[TensorLike], Any]  # from a vector to the user's own structure
+Argnums = int | Sequence[int] | None
 
 
 class PipelinePass:
     """One pass through a QNode's pipeline: the tapes for the device, and the way back from them."""
 
     @explaining_boxed_operators()
-    def __init__(self, qnode: qml.QNode, args: Any, kwargs: Any, *last: Any) -> None:
+    def __init__(
+        self,
+        qnode: qml.QNode,
+        args: Sequence[object],
+        kwargs: Mapping[str, object],
+        *last: Transform,
+    ) -> None:
         tape = qnode.construct(args, kwargs)
         if not tape.shots:
             raise ValueError(
@@ -46,129 +66,234 @@ class PipelinePass:
                     "qml.expval of operators only."
                 )
         keys = [(index, key) for index, tape in enumerate(self.tapes) for key in budget_keys(tape)]
-        starts = run_starts(len(key[1].offsets) for _, key in keys)
+        starts = run_starts(len(key.planned.offsets) for _, key in keys).tolist()
         self._spans = dict(zip(keys, map(slice, starts, starts[1:]), strict=True))
-        self.offsets = np.concatenate([key[1].offsets for _, key in keys])
+        self.offsets = np.concatenate([key.planned.offsets for _, key in keys])
+        # For each tape and each entry of its shot vector, the row or rows of each measurement.
+        self._places = [
+            [
+                [self._place(k, c, m) for m in tape.measurements]
+                for c in range(tape.shots.num_copies)
+            ]
+            for k, tape in enumerate(self.tapes)
+        ]
+
+    def _place(self, index: int, copy: int, measurement: EnergyMP) -> int | slice:
+        start, span = self._spans[index, budget_key(copy, measurement)].start, measurement.span
+        if measurement.shape():
+            return slice(start + span.start, start + span.stop)
+        return start + span.start
 
     def energies(self) -> list[tuple[int, slice, Energy]]:
         """Return each energy after the index of its tape and the place of its rows."""
         found = []
-        for (index, (copy, budget, wires, _)), rows in self._spans.items():
+        for (index, (copy, planned, wires, _)), rows in self._spans.items():
             tape = self.tapes[index]
-            energies = budget.energies(_plain_operations(tape), wires, list(tape.shots)[copy])
+            energies = planned.energies(_plain_operations(tape), wires, list(tape.shots)[copy])
             found += [(index, rows, energy) for energy in energies]
         return found
 
-    def output(self, rows: Array) -> Any:
+    def output(self, rows: Array) -> Result:
         """Return what the QNode would, if the rows had these values."""
-
-        def value(index: int, copy: int, measurement: EnergyMP) -> Array:
-            own = rows[self._spans[index, budget_key(copy, measurement)]]
-            return own[measurement.span].reshape(measurement.shape())
-
         results = tuple(
-            pack_result(
-                tape,
-                [[value(k, c, m) for m in tape.measurements] for c in range(tape.shots.num_copies)],
-            )
-            for k, tape in enumerate(self.tapes)
+            pack_result(tape, [[rows[place] for place in copy] for copy in places])
+            for tape, places in zip(self.tapes, self._places, strict=True)
         )
         return private.in_structure(self._finish(results)[0], *self._structure)
 
-    def probe(self) -> Any:
+    def probe(self) -> TensorLike:
         """Return the flat outputs for rows of 0, and then what each row adds for a value of 1."""
         size = len(self.offsets)
-        trial = np.random.default_rng(0).uniform(1, 2, size)
-        try:
-            with np.errstate(all="ignore"):
-                points = (trial, np.zeros(size), *np.eye(size))
-                check, zero, *units = (flatten(self.output(point))[0] for point in points)
+        with _while_probing():
+            zero, *units = map(self._flat_output, np.eye(size + 1, size, -1))
             probed = qml.math.stack([zero, *(unit - zero for unit in units)])
             known = require_known(probed)
-            errors = np.abs(np.append(1, trial) @ known - require_known(check))
-            linear = (errors <= _LINEAR * np.abs(known).sum(axis=0)).all()
-        except np.linalg.LinAlgError:
-            linear = False
-        if not linear:
-            raise ValueError(
-                "A transform on the QNode combines energies in a way that is not linear, so no "
-                "bound follows. Use a linear one, such as Richardson extrapolation, or "
-                "mitigation='auto'."
-            )
+            self._check_linear(known[0], known[1:].T)
         return probed
 
+    def linear_map(self) -> tuple[Array, Array | sparse.csr_array]:
+        """Return the same as plain numbers: the outputs for 0, and the (outputs, rows) weights."""
+        size = len(self.offsets)
+        with _while_probing():
+            zero = _in_doubles(self._flat_output(np.zeros(size)))
+        if size <= _FEW_ROWS or len(zero) == 1:
+            return zero, _in_doubles(self.probe())[1:].T
 
-def value_of(qnode: qml.QNode, args: Any, kwargs: Any, separate: bool) -> Combination:
-    trace = PipelinePass(qnode, args, kwargs)
-    energies, probed = trace.energies(), require_known(trace.probe()).astype(float)
-    weights, arrange = probed[1:].T, flatten(trace.output(trace.offsets))[1]
+        def change(rows: Array) -> Array:
+            """Real and imaginary parts count as outputs of their own, which have fewer rows."""
+            return (_in_doubles(self._flat_output(rows)) - zero).view(float)
+
+        with _while_probing():
+            if not np.isfinite(zero).all():
+                raise ValueError(_NOT_LINEAR)
+            weights = sparse_weights(change, size)
+            if np.iscomplexobj(zero):
+                weights = weights[::2] + 1j * weights[1::2]
+            self._check_linear(zero, weights)
+        return zero, weights
+
+    def _flat_output(self, rows: Array) -> TensorLike:
+        return _concatenated(qml.pytrees.flatten(self.output(rows))[0])
+
+    def _check_linear(self, zero: Array, weights: Array | sparse.csr_array) -> None:
+        trial = np.random.default_rng(0).uniform(1, 2, len(self.offsets))
+        errors = np.abs(zero + weights @ trial - require_known(self._flat_output(trial)))
+        if not (errors <= _LINEAR * (np.abs(zero) + abs(weights).sum(axis=1))).all():
+            raise ValueError(_NOT_LINEAR)
+
+
+_NOT_LINEAR = (
+    "A transform on the QNode combines energies in a way that is not linear, so no bound follows. "
+    "Use a linear one, such as Richardson extrapolation, or mitigation='auto'."
+)
+
+
+@contextmanager
+def _while_probing() -> Iterator[None]:
+    """A transform that is not linear may fail on made-up values."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise ValueError(_NOT_LINEAR) from None
+
+
+def _in_doubles(value: TensorLike) -> Array:
+    known = require_known(value)
+    return known.astype(complex if np.iscomplexobj(known) else float)
+
+
+def value_of(
+    qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object], separate: bool
+) -> Combination:
+    return value_of_pass(PipelinePass(qnode, args, kwargs), separate)
+
+
+def value_of_pass(passed: PipelinePass, separate: bool) -> Combination:
+    energies, (zero, weights) = passed.energies(), passed.linear_map()
+    nest = flatten(passed.output(passed.offsets))[1]
     contributions = [Contribution(energy, weights[:, rows]) for _, rows, energy in energies]
-    return Combination(contributions, probed[0] + weights @ trace.offsets, arrange, separate)
+    combination = Combination(contributions, zero + weights @ passed.offsets, nest, separate)
+    if not np.iscomplexobj(zero):
+        return combination
+    # An array is complex as a whole, if any of its entries has an imaginary part.
+    imaginary = np.abs(zero.imag) + abs(weights.imag).sum(axis=1)
+    leaves = qml.pytrees.flatten(nest(imaginary))[0]
+    is_complex = np.repeat([leaf.any() for leaf in leaves], [leaf.size for leaf in leaves])
+    return combination.in_real_parts(is_complex)
 
 
 def gradient_of(
-    qnode: qml.QNode, args: Any, kwargs: Any, separate: bool, argnums: Any
+    qnode: qml.QNode,
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+    separate: bool,
+    argnums: Argnums,
 ) -> Combination:
     point, nest, arguments = as_vector(args, argnums)
-    return linearised(qnode, point, arguments, kwargs, separate).gradient(nest)
+    combination = linearised(qnode, point, arguments, kwargs, separate).gradient(nest)
+    if not np.iscomplexobj(combination.constants):
+        return combination
+    return combination.in_real_parts(np.ones(len(point), bool))
 
 
 def linearised(
-    qnode: qml.QNode, point: Any, arguments: Callable[[Any], Any], kwargs: Any, separate: bool
+    qnode: qml.QNode,
+    point: TensorLike,
+    arguments: Arguments,
+    kwargs: Mapping[str, object],
+    separate: bool,
 ) -> LinearisedCost:
-    """Apply the chain rule to Σ_r weight_r(x) · row_r(gate parameters(x))."""
-    seen: dict[str, Any] = {}
+    def pass_at(vector: TensorLike) -> PipelinePass:
+        return PipelinePass(qnode, arguments(vector), kwargs, DECOMPOSE)
 
-    def classical_part(vector: Any) -> Any:
-        trace = PipelinePass(qnode, arguments(vector), kwargs, _DECOMPOSE)
-        probed = trace.probe()
-        if qml.math.shape(probed)[1] != 1:
-            raise ValueError(
-                f"The QNode returns {qml.math.shape(probed)[1]} values, but one energy is "
-                "needed. Use one qml.expval, without broadcasting or a shot vector."
-            )
-        trained = {
-            (index, slots_of(tape, [place])[0]): value
-            for index, tape in enumerate(trace.tapes)
-            for place, value in enumerate(tape.get_parameters(trainable_only=False))
-            if is_traced(value)
-        }
-        for index, (gate, _) in trained:
-            if not takes_angles(operation := trace.tapes[index].operations[gate]):
-                raise no_rule(operation)
+    return linearised_pass(pass_at, point, separate)
+
+
+class _SeenWhileTracing(NamedTuple):
+    offsets: Array
+    energies: list[tuple[int, slice, Energy]]
+    weights: Array  # the constant, and then the weight of each row
+    trained: list[tuple[int, Slot]]  # each with the index of its tape
+
+
+def linearised_pass(
+    pass_at: Callable[[TensorLike], PipelinePass],
+    point: TensorLike,
+    separate: bool,
+) -> LinearisedCost:
+    """Apply the chain rule to Σ_r weight_r(x) · row_r(gate parameters(x)).
+
+    The weights are complex if the value or its derivative is.
+    """
+    seen: list[_SeenWhileTracing] = []
+
+    def classical_part(vector: TensorLike) -> TensorLike:
+        passed = pass_at(vector)
+        probed, trained = _probed_energy(passed), _trained_angles(passed.tapes)
+        weights = require_known(probed)[:, 0]
         if is_traced(vector):
-            seen.update(
-                trace=trace,
-                energies=trace.energies(),
-                weights=require_known(probed),
-                trained=list(trained),
-            )
+            seen.append(_SeenWhileTracing(passed.offsets, passed.energies(), weights, [*trained]))
+        if np.iscomplexobj(weights):  # frameworks differentiate real numbers
+            probed = [qml.math.real(probed), qml.math.imag(probed)]
         # The last part ties the result to the vector even if nothing else depends on it.
         return flatten([probed, *trained.values(), vector[0]])[0]
 
     jacobian = require_known(qml.math.jacobian(classical_part)(point)).astype(float)
-    weights = seen["weights"][1:, 0]
-    by_weight, by_gate = jacobian[1 : 1 + len(weights)], jacobian[1 + len(weights) : -1]
-    summands, offsets = [], seen["trace"].offsets
-    for index, rows, energy in seen["energies"]:
+    offsets, energies, probed, trained = seen[-1]
+    slopes, by_gate = np.split(jacobian[:-1], [len(jacobian) - 1 - len(trained)])
+    if np.iscomplexobj(probed):
+        real, imaginary = np.split(slopes, 2)
+        if probed.imag.any() or np.abs(imaginary).max() > _IMAGINARY * np.abs(real).max():
+            slopes = real + 1j * imaginary
+        else:
+            probed, slopes = probed.real, real
+    weights, by_weight, found = probed[1:], slopes[1:], []
+    for index, rows, energy in energies:
         own = [
             k
-            for k, (tape, _) in enumerate(seen["trained"])
+            for k, (tape, _) in enumerate(trained)
             if tape == index and by_gate[k].any() and weights[rows].any()
         ]
         if own and postselects(energy.operations):
             raise ValueError(f"The gradient has no bound to give. {POSTSELECTION}")
-        slots = [seen["trained"][k][1] for k in own]
-        summands.append(
-            LinearisedEnergy(energy, weights[rows], by_weight[rows], slots, by_gate[own])
+        slots = [trained[k][1] for k in own]
+        found.append(LinearisedEnergy(energy, weights[rows], by_weight[rows], slots, by_gate[own]))
+    constant = (probed[0] + weights @ offsets).item()
+    return LinearisedCost(found, constant, slopes[0] + offsets @ by_weight, separate)
+
+
+def _probed_energy(passed: PipelinePass) -> TensorLike:
+    """Return the `probe` of a QNode with one value. Many values would take long to probe."""
+    if len(passed.offsets) > _FEW_ROWS:
+        _check_one_value(len(flatten(passed.output(passed.offsets))[0]))
+    probed = passed.probe()
+    _check_one_value(qml.math.shape(probed)[1])
+    return probed
+
+
+def _check_one_value(values: int) -> None:
+    if values != 1:
+        raise ValueError(
+            f"The QNode returns {values} values, but one energy is needed. Use one qml.expval, "
+            "without broadcasting or a shot vector."
         )
-    constant = float(seen["weights"][0, 0] + weights @ offsets)
-    return LinearisedCost(summands, constant, jacobian[0] + offsets @ by_weight, separate)
 
 
-def as_vector(
-    args: Sequence[Any], argnums: Any
-) -> tuple[Any, Callable[[Any], Any], Callable[[Any], list[Any]]]:
+def _trained_angles(tapes: Sequence[QuantumScript]) -> dict[tuple[int, Slot], TensorLike]:
+    trained = {
+        (index, slots_of(tape, [place])[0]): value
+        for index, tape in enumerate(tapes)
+        for place, value in enumerate(tape.get_parameters(trainable_only=False))
+        if is_traced(value)
+    }
+    for index, (gate, _) in trained:
+        if not takes_angles(operation := tapes[index].operations[gate]):
+            raise no_rule(operation)
+    return trained
+
+
+def as_vector(args: Sequence[object], argnums: Argnums) -> tuple[TensorLike, Nest, Arguments]:
     """Return the chosen arguments as one vector, and the ways from one to them and to all."""
     chosen = _choose(args, argnums)
     single = len(chosen) == 1 and not isinstance(argnums, Sequence)
@@ -177,14 +302,14 @@ def as_vector(
     if qml.math.get_interface(point) in ("numpy", "autograd"):
         point = qml.numpy.array(point, dtype=float, requires_grad=True)
 
-    def arguments(vector: Any) -> list[Any]:
+    def arguments(vector: TensorLike) -> list[object]:
         replaced = dict(zip(chosen, [nest(vector)] if single else nest(vector), strict=True))
         return [replaced.get(k, arg) for k, arg in enumerate(args)]
 
     return point, nest, arguments
 
 
-def _choose(args: Sequence[Any], argnums: Any) -> list[int]:
+def _choose(args: Sequence[object], argnums: Argnums) -> list[int]:
     if argnums is None:
         leaves = [qml.pytrees.flatten(arg)[0] for arg in args]
         argnums = [k for k, parts in enumerate(leaves) if any(map(_is_marked, parts))] or 0
@@ -198,11 +323,11 @@ def _choose(args: Sequence[Any], argnums: Any) -> list[int]:
     return chosen
 
 
-def _is_marked(leaf: Any) -> bool:
+def _is_marked(leaf: object) -> bool:
     return bool(getattr(leaf, "requires_grad", False))
 
 
-def require_known(value: Any) -> Array:
+def require_known(value: TensorLike) -> Array:
     known = known_value(value)
     if known is None:
         raise ValueError(
@@ -212,7 +337,7 @@ def require_known(value: Any) -> Array:
     return known
 
 
-def _plain_operations(tape: QuantumScript) -> list[Any]:
+def _plain_operations(tape: QuantumScript) -> list[Operator]:
     """Return the tape's operations with NumPy parameters."""
     for operation in tape.operations:
         for value in filter(qml.math.is_abstract, operation.data):
@@ -220,17 +345,25 @@ def _plain_operations(tape: QuantumScript) -> list[Any]:
     return list(map(in_numpy, tape.operations))
 
 
-def flatten(tree: Any) -> tuple[Any, Callable[[Any], Any]]:
+def flatten(tree: object) -> tuple[TensorLike, Nest]:
     """Return all numbers of nested arrays as one vector, and the function that nests one again."""
     leaves, structure = qml.pytrees.flatten(tree)
-    shapes = [tuple(qml.math.shape(leaf)) for leaf in leaves]
-    starts = run_starts(int(np.prod(shape)) for shape in shapes).tolist()
+    shapes = [
+        () if isinstance(leaf, np.generic) else tuple(qml.math.shape(leaf)) for leaf in leaves
+    ]
+    starts = run_starts(map(math.prod, shapes)).tolist()
 
-    def nest(vector: Any) -> Any:
+    def nest(vector: TensorLike) -> object:
         parts = [
             qml.math.reshape(vector[start:end], shape) if shape else vector[start]
             for start, end, shape in zip(starts, starts[1:], shapes, strict=False)
         ]
         return qml.pytrees.unflatten(parts, structure)
 
-    return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves]), nest
+    return _concatenated(leaves), nest
+
+
+def _concatenated(leaves: Sequence[TensorLike]) -> TensorLike:
+    if set(map(type, leaves)) <= {np.float64, np.complex128}:  # many times quicker
+        return np.array(leaves)
+    return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
