@@ -124,6 +124,8 @@ class _ValueRounds:
 class PlainMeasurement(Measurement):
     """Averages the rounds so far. A subclass may set other `weights` before it records a round."""
 
+    is_adaptive = False  # whether earlier outcomes chose the weights of a single round
+
     def __init__(self, combination: Combination, confidence: float, goal: ErrorGoal | None) -> None:
         self._combination, self._confidence, self._goal = combination, confidence, goal
         self.weights = OutputWeights(len(combination.constants), [])  # of the round planned last
@@ -194,7 +196,7 @@ class PlainMeasurement(Measurement):
         deltas = self._combination.deltas(self._confidence)
         for output, delta in enumerate(progress_bar("Errors", deltas)):
             sums = self.weights.sums(output, self._ran)
-            yield sums, fixed_bound(sums, delta)
+            yield sums, fixed_bound(sums, delta, self.is_adaptive)
 
     def estimate(self) -> Estimate:
         return self._combination.summarise(self._means(), self._runs, self._confidence)

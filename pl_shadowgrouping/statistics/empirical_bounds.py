@@ -32,11 +32,14 @@ _MULTIPLIERS = np.array([0.25, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0])
 _UNTUNED = 2.5 ** np.arange(-13, 3)
 
 
-def fixed_bound(runs: WeightedSums, delta: float) -> float:
-    """Bound the error of Σ w Ê over independent runs whose weights w were fixed in advance."""
+def fixed_bound(runs: WeightedSums, delta: float, adaptive: bool = False) -> float:
+    """Bound the error of Σ w Ê over independent runs whose weights w were fixed in advance.
+
+    They are `adaptive` if they were chosen from earlier outcomes that the calibration corrected.
+    """
     widths = np.concatenate([np.empty(0), *(abs(w) * run.estimator.widths for w, run in runs)])
     shots = np.concatenate([np.empty(0), *(run.estimator.shots for _, run in runs)])
-    delta, bias = _split(runs, delta, adaptive=False)
+    delta, bias = _split(runs, delta, adaptive)
     prior = hoeffding(widths, shots, delta)
     thetas = _grid(runs, prior, delta) if prior else np.empty(0)
     if not len(thetas):
