@@ -10,23 +10,28 @@ from ..support.bits import Array
 from .limits import ShotRange
 
 _LOSS = 1.035  # in variance, at which no further value is worth a job
-_BINS = 96
+_BINS = 96  # of the logarithm of the shots, which keep the search for cuts quick
 
 
 def few_values(wanted: Array, most_values: int, limits: ShotRange) -> Array:
     """Return shots with the same sum and at most so many distinct values, within the limits."""
-    logs = np.log(wanted)
-    bins = np.unique(
-        (_BINS * (logs - logs.min()) / (np.ptp(logs) or 1)).round(), return_inverse=True
-    )[1]
     tried = []
-    for clusters in _clusterings(np.bincount(bins), np.bincount(bins, wanted**2.0), most_values):
-        shots = _exact_levels(wanted, clusters[bins], limits)
+    for groups in groupings(wanted, most_values):
+        shots = _exact_levels(wanted, groups, limits)
         if len(np.unique(shots)) <= most_values:
             tried.append((max((wanted**2.0 / shots).sum() / wanted.sum(), _LOSS), shots))
     if len(np.unique(wanted)) <= most_values or not tried:
         tried.append((_LOSS, wanted))
     return min(tried, key=lambda pair: (pair[0], len(np.unique(pair[1]))))[1]
+
+
+def groupings(wanted: Array, most_values: int) -> list[Array]:
+    """Return each circuit's group in the best cut into 1, 2, ... groups of similar shots."""
+    logs = np.log(wanted)
+    places = (_BINS * (logs - logs.min()) / (np.ptp(logs) or 1)).round()
+    bins = np.unique(places, return_inverse=True)[1]
+    cuts = _clusterings(np.bincount(bins), np.bincount(bins, wanted**2.0), most_values)
+    return [clusters[bins] for clusters in cuts]
 
 
 def _clusterings(counts: Array, squares: Array, most: int) -> list[Array]:
