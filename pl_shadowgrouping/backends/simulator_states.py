@@ -5,8 +5,10 @@ that it shares with the one before it. The states equal the device's up to round
 change a seeded draw, so the decorator and the estimators leave the evolution to the device.
 """
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,20 +19,19 @@ from pennylane.tape import QuantumScript
 
 from ..circuits import gates
 from ..circuits.energy import Experiment
-from ..statistics.linear import LinearEstimator
 from ..support.bits import Array, kernel
 
 _MOST_QUBITS = 14  # beyond these, a device's own kernels outweigh its overhead for each gate
 _MOST_GATE_WIRES = 6  # a wider gate's matrix takes longer to build than the device takes to run it
+# Rotations about one Pauli word, whose matrices PennyLane takes long to build.
+_ROTATIONS = (qml.RX, qml.RY, qml.RZ, qml.IsingXX, qml.IsingYY, qml.IsingZZ)
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingExperiment(Experiment):
     """An experiment whose state a simulator may evolve together with the rest of its batch."""
 
-    @classmethod
-    def of(cls, experiment: Experiment, estimator: LinearEstimator) -> "TrainingExperiment":
-        return replace(cls(**vars(experiment)), estimator=estimator)
+    is_shifted: bool = False
 
 
 class NativeGates(NamedTuple):
@@ -67,7 +68,12 @@ def native_gates(
 def _stands_alone(gate: Operator) -> bool:
     if isinstance(gate, (*gates.MEASURING, qml.Snapshot, qml.operation.Channel)):
         return False
-    return gate.batch_size is None and "llocate" not in gate.name
+    return not _is_batched(gate) and "llocate" not in gate.name
+
+
+def _is_batched(gate: Operator) -> bool:
+    """PennyLane takes long to tell, and most gates have plain floats."""
+    return not all(isinstance(value, float) for value in gate.data) and gate.batch_size is not None
 
 
 class _SparseGate(NamedTuple):
@@ -139,7 +145,7 @@ def _initial_state(preparation: Sequence[Operator], order: Sequence[Hashable]) -
 
 
 def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | None:
-    if gate.batch_size is not None:
+    if _is_batched(gate):
         return None
     if type(gate) in (qml.Identity, qml.GlobalPhase):
         return _SparseGate(0, np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
@@ -152,10 +158,25 @@ def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | Non
     for wire in wires:
         bit = 1 << (len(order) - 1 - order.index(wire))
         offsets = [offset + step for offset in offsets for step in (0, bit)]
-    change = np.asarray(gate.matrix(), complex) - np.eye(len(offsets))
+    change = _matrix(gate) - np.eye(len(offsets))
     rows, columns = np.nonzero(change)
     places = np.array(offsets, np.int64)
     return _SparseGate(offsets[-1], places[rows], places[columns], change[rows, columns])
+
+
+def _matrix(gate: Operator) -> Array:
+    if type(gate) not in _ROTATIONS:
+        return np.asarray(gate.matrix(), complex)
+    half = float(gate.data[0]) / 2
+    identity, half_turn = _rotation_axes(gate.name)
+    return math.cos(half) * identity + math.sin(half) * half_turn
+
+
+@cache
+def _rotation_axes(name: str) -> tuple[Array, Array]:
+    """Return 1 and −iP for the gate exp(−iθP/2)."""
+    kind = getattr(qml, name)
+    return kind.compute_matrix(0.0), np.round(kind.compute_matrix(np.pi)).astype(complex)
 
 
 def _apply(state: Array, steps: Iterable[_SparseGate]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,11 +51,15 @@ class LinearisedCost(NamedTuple):
         ]
         return self._replace(summands=summands, constant_slopes=self.constant_slopes[chosen])
 
+    def without(self, parameters: Array) -> "LinearisedCost":
+        """Leave out the gates that only these parameters turn, which must be at an angle of 0."""
+        return self._replace(summands=[summand.without(parameters) for summand in self.summands])
+
     def value(self) -> Combination:
         parts = [Contribution(s.energy, s.weights[None]) for s in self.summands]
         return Combination(parts, np.array([self.constant]), lambda v: v[0], self.separate)
 
-    def gradient(self, arrange: Callable[[Array], Any]) -> Combination:
+    def gradient(self, arrange: Callable[[Array], object]) -> Combination:
         parts = []
         for energy, weights, by_weight, slots, by_angle in self.summands:
             if by_weight.any():

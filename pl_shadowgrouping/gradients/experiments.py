@@ -1,7 +1,7 @@
 """A gradient as weighted energy estimations. Autodiff and `estimate_gradient` both come here."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -14,6 +14,7 @@ from ..circuits.rewriting import only_compiles, only_rewrites
 from ..planning import shifted
 from ..planning.allocation import round_shots, scale_to
 from ..planning.planner import Planner
+from ..statistics.linear import LinearEstimator
 from ..support.bits import Array, pack
 from . import two_terms
 from .cones import connected
@@ -33,13 +34,38 @@ class Shift(NamedTuple):
     added: tuple[Operator, ...] = ()  # after the gate, in each of the rule's circuits
 
     @property
-    def kind(self) -> tuple[Any, ...]:
+    def kind(self) -> tuple[Hashable, ...]:
         weights = np.abs([row[0] for row in self.rule])
         return self.budgets, self.is_safe, *(weights / weights.sum()).round(6).tolist()
 
 
+class ShiftedCircuit(NamedTuple):
+    """An experiment of a gradient, less the angles. It holds wherever the gates are the same."""
+
+    shifts: Sequence[Shift]  # all of which it makes at once
+    row: int  # of their rules
+    estimator: LinearEstimator
+    outputs: Array
+    weights: sparse.csr_array
+    scale: float
+
+    def at(self, energy: Energy) -> Experiment:
+        operations = list(energy.operations)
+        for shift in sorted(self.shifts, key=lambda shift: -shift.gate):
+            moved = _moved(operations[shift.gate], shift, self.row)
+            operations[shift.gate : shift.gate + 1] = moved
+        return Experiment(
+            operations, energy.wires, self.estimator, self.outputs, self.weights, self.scale, energy
+        )
+
+
 def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) -> list[Experiment]:
     """Return experiments whose output ``k · energy.rows + r`` is row r's derivative by slot k."""
+    return [circuit.at(energy) for circuit in shifted_circuits(energy, slots, separate)]
+
+
+def shifted_circuits(energy: Energy, slots: Sequence[Slot], separate: bool) -> list[ShiftedCircuit]:
+    """Plan `gradient_experiments`. Nothing here depends on the angles in the slots."""
     planner = energy.planner
     phases = {} if separate else two_terms.phase_gates(energy)
     shifts = _shifts(energy, slots, phases)
@@ -63,14 +89,14 @@ def gradient_experiments(energy: Energy, slots: Sequence[Slot], separate: bool) 
     if not all(shift.is_safe for shift in shifts):
         last = energy.operations[safe_to_shift(planner, energy.operations, energy.wires) - 1]
         planners[False] = without_symmetry(planner, last)
-    experiments = []
+    circuits = []
     with qml.QueuingManager.stop_recording():
         for group in groups:
             members = [shifts[member] for member in group.members]
-            experiments += _run_group(
+            circuits += _plan_group(
                 energy, planners[members[0].is_safe], members, group.terms, separate
             )
-    return experiments
+    return circuits
 
 
 def _shifts(energy: Energy, slots: Sequence[Slot], phases: dict[int, Operator]) -> list[Shift]:
@@ -104,10 +130,10 @@ def _runs_as_written(energy: Energy, shifts: Sequence[Shift]) -> bool:
     return only_rewrites(energy.transforms, circuit, variants)
 
 
-def _run_group(
+def _plan_group(
     energy: Energy, planner: Planner, members: list[Shift], terms: Array, separate: bool
-) -> list[Experiment]:
-    """Return one experiment for each row of the rule, with all members shifted at once."""
+) -> list[ShiftedCircuit]:
+    """Return one circuit for each row of the rule, with all members shifted at once."""
     base, leader = planner.unfitted(energy.shots), members[0]
     vanishing = base.incidence.vanishing
     if not separate and vanishing is not None and not terms[:, ~vanishing].any():
@@ -126,11 +152,8 @@ def _run_group(
         estimators, kept = [made[n] for n in budgets], np.logical_or.reduce(terms)
     weights = _weights(energy.coeffs, terms, kept)
     outputs = np.add.outer([member.slot * energy.rows for member in members], range(energy.rows))
-    experiments, scaled = [], dict[bytes, sparse.csr_array]()
+    circuits, scaled = [], dict[bytes, sparse.csr_array]()
     for row, estimator in enumerate(estimators):
-        operations = list(energy.operations)
-        for member in sorted(members, key=lambda member: -member.gate):
-            operations[member.gate : member.gate + 1] = _moved(operations[member.gate], member, row)
         scale = leader.rule[row][0]
         factors = np.repeat([member.rule[row][0] / scale for member in members], energy.rows)
         if factors.tobytes() not in scaled:
@@ -138,13 +161,11 @@ def _run_group(
                 weights if (factors == 1).all() else sparse.diags_array(factors) @ weights
             )
         own = scaled[factors.tobytes()]
-        experiments.append(
-            Experiment(operations, energy.wires, estimator, outputs.ravel(), own, scale, energy)
-        )
-    return experiments
+        circuits.append(ShiftedCircuit(members, row, estimator, outputs.ravel(), own, scale))
+    return circuits
 
 
-def _weights(coeffs: sparse.csr_array, terms: Array, kept: Any) -> sparse.csr_array:
+def _weights(coeffs: sparse.csr_array, terms: Array, kept: Array) -> sparse.csr_array:
     """Repeat the rows for each member of a group, with only the terms that it needs."""
     if terms.all():
         return coeffs
@@ -157,7 +178,8 @@ def _weights(coeffs: sparse.csr_array, terms: Array, kept: Any) -> sparse.csr_ar
     ]
 
 
-def _moved(operation: Any, shift: Shift, row: int) -> list[Any]:
+@qml.QueuingManager.stop_recording()
+def _moved(operation: Operator, shift: Shift, row: int) -> list[Operator]:
     _, multiplier, step = shift.rule[row]
     values = list(operation.data)
     values[shift.parameter] = multiplier * values[shift.parameter] + step

@@ -3,10 +3,11 @@
 import threading
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from cachetools import LRUCache
+from pennylane.operation import Operator
 
 from ..circuits.conservation import prove
 from ..circuits.energy import Energy
@@ -28,7 +29,10 @@ class ShiftGroup(NamedTuple):
 
 
 def parallel_groups(
-    energy: Energy, gates: Sequence[int], kinds: Sequence[Hashable], added: Sequence[Sequence[Any]]
+    energy: Energy,
+    gates: Sequence[int],
+    kinds: Sequence[Hashable],
+    added: Sequence[Sequence[Operator]],
 ) -> list[ShiftGroup]:
     """Group the shifts of these gates, each of which brings its `added` gates along.
 
@@ -81,7 +85,7 @@ def _diagonal_values(energy: Energy) -> Array | None:
     return table.coeffs[diagonal] * (1 - 2 * (count_ones(strings[:, None] & table.z[diagonal]) % 2))
 
 
-def _widened(cone: Array, table: PauliTable, blocks: Array, values: Array | None) -> Any:
+def _widened(cone: Array, table: PauliTable, blocks: Array, values: Array | None) -> Array:
     """Add the terms that would cancel more noise than they bring."""
     cone, diagonal = np.isin(blocks, blocks[cone]), ~table.x.any(axis=1)
     if values is not None and (values @ cone[diagonal]).var() > values.sum(axis=1).var():

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 import pennylane as qml
@@ -14,6 +14,7 @@ from ..circuits import gates
 from ..circuits.opening import pieces
 from ..paulis.operators import is_traced, known_value
 from ..support import versions
+from ..support.bits import Array
 
 # Rows (c, a, s): the derivative is Σ c · E(aθ + s).
 Rule = tuple[tuple[float, float, float], ...]
@@ -49,19 +50,21 @@ def shift_rule(operation: Operator, index: int) -> Rule:
     return rule
 
 
-def _unconditional(operation: Operator) -> Any:
+def _unconditional(operation: Operator) -> Operator:
     return operation.base if isinstance(operation, qml.ops.Conditional) else operation
 
 
 def no_rule(operation: Operator) -> ValueError:
-    numerical = (
-        ", or pass diff_method='finite-diff' or 'spsa' with a step well above the shot noise, such "
-        "as h=0.1"
-    )
+    numerical = ""
+    if takes_steps(operation):
+        numerical = (
+            ", or pass diff_method='finite-diff' or 'spsa' with a step well above the shot noise, "
+            "such as h=0.1"
+        )
     return ValueError(
         f"{operation.name} on wires {list(operation.wires)} is trained, but has no exact shift "
         "rule and does not decompose smoothly into gates that have one. Write it with rotations"
-        f"{numerical * takes_steps(operation)}."
+        f"{numerical}."
     )
 
 
@@ -75,7 +78,7 @@ def _frequencies(operation: Operator, index: int) -> tuple[float, ...] | None:
         return None
 
 
-def _checked(frequencies: tuple[float, ...], coeffs: Any, shifts: Any) -> Rule | None:
+def _checked(frequencies: tuple[float, ...], coeffs: Array, shifts: Array) -> Rule | None:
     top = max(frequencies)
     errors = np.sin(np.outer(frequencies, shifts)) @ coeffs - frequencies
     if np.abs(errors).max() <= _TOLERANCE * top and np.abs(coeffs).sum() <= _MOST_WEIGHT * top:
@@ -165,7 +168,7 @@ def _refusing(operation: Operator) -> Operator:
         return operation
     jax = sys.modules["jax"]  # it made these values, so it is loaded
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise no_rule(operation)
 
     same = jax.custom_jvp(lambda value: value)

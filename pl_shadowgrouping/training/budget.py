@@ -1,107 +1,107 @@
-"""How a training run's budget is parted between its rounds, its twin and its final energy."""
+"""How a run's shots are shared by its rounds, a pilot of the noise and the final energy."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..circuits.energy import Energy
 from ..estimation.linearised import LinearisedCost
 from ..estimation.rounds import MeasuringSetup, measure_once, measure_to_std_error
 from ..statistics.estimate import Estimate
-from .sampler import SlopeSampler
+from .sampler_plans import RoundPlanner
 
 # Of the budget, kept for the final energy. With a tolerance, it takes more if more is left.
 _SHARE, _SHARE_WITH_TOLERANCE = 0.05, 0.1
 _FINAL_SHOTS_PER_CIRCUIT = 2  # at least
-_TWIN_SHOTS, _TWIN_SHARE = 2000, 0.02
-_TRIFLE, _ADDED_ROUND = 0.02, 0.05  # of the final energy's shots
+_PILOT_SHOTS, _PILOT_SHARE = 2000, 0.02  # at most
+# Where the final energy's shots are fixed in advance: a margin for the guess at its variance, and
+# the least for each circuit that give a usable error bar.
+_VARIANCE_MARGIN, _FIXED_SHOTS_PER_CIRCUIT = 1.3, 64
+
+
+@dataclass(frozen=True)
+class TrainingLimits:
+    """When a run ends, as the user asked."""
+
+    tolerance: float | None
+    max_shots: int
+    max_rounds: int | None
+    is_default: bool  # whether neither a tolerance nor a budget was passed
 
 
 class ShotBudget:
-    """Refuses a budget that is too small, and else hands the survey its part."""
+    """Refuses a budget that is too small, and keeps shots back for the final energy.
+
+    Attributes:
+        limit: The shots that may have been spent when training ends.
+        least_each: The least that measure one energy by the call's method.
+        bias: The most that the terms which no circuit measures can add to the energy.
+    """
 
     def __init__(
         self,
         setup: MeasuringSetup,
-        sampler: SlopeSampler,
+        planner: RoundPlanner,
         start: LinearisedCost,
-        least: int,
-        max_shots: int,
-        tolerance: float | None,
+        first_round: int,
+        limits: TrainingLimits,
     ) -> None:
-        """The first round takes at `least` so many shots."""
-        self.sampler, self.max_shots, self.tolerance = sampler, max_shots, tolerance
-        self._setup = setup
-        planned = [(sampler.planned(s.energy), s.weights) for s in start.summands]
+        """The first round takes at least `first_round` shots."""
+        self._setup, self._planner = setup, planner
+        self._limits, max_shots = limits, limits.max_shots
+        planned = [(planner.planned(s.energy), s.weights) for s in start.summands]
         self._energies = [energy for energy, _ in planned if len(energy.planner.table)]
-        # The most that the terms which no circuit measures can add to the energy.
         self.bias = sum(
             float(np.abs(weights @ e.coeffs)[e.planner.unfitted(e.shots).missing].sum())
             for e, weights in planned
         )
-        method, unit = setup.method, sampler.unit
+        method, unit = setup.method, planner.unit
         for energy in self._energies:
             method.check(setup.backend, energy)
-        circuits = max(len(e.planner.unfitted(e.shots).shots) for e in self._energies)
-        each = _FINAL_SHOTS_PER_CIRCUIT * circuits * unit
-        each += max(-(-method.least_shots(e.planner) // unit) * unit for e in self._energies)
-        final = each * len(self._energies)
+        self._circuits = max(len(e.planner.unfitted(e.shots).shots) for e in self._energies)
+        for_method = max(method.least_shots(energy.planner) for energy in self._energies)
+        self.least_each = (_FINAL_SHOTS_PER_CIRCUIT * self._circuits - (-for_method // unit)) * unit
+        final = self.least_each * len(self._energies)
         least_pilot = 0 if method.is_plain else unit
-        if max_shots < (needed := least + final + least_pilot):
+        if max_shots < (needed := first_round + final + least_pilot):
             raise ValueError(
                 f"max_shots={max_shots} is too few for one round and the final energy, which take "
                 f"at least {needed}. Pass many times that."
             )
         spare = max_shots - needed
-        twin = min(_TWIN_SHOTS, _TWIN_SHARE * spare, sampler.options.limits.most - unit)
-        self._twin = least_pilot * (1 + int(twin // unit))
-        share = _SHARE if tolerance is None else _SHARE_WITH_TOLERANCE
-        sampler.left = max_shots - self._twin - final - int(share * spare)
-        self._factor, self._has_added = 1.0, False
+        more = min(_PILOT_SHOTS, _PILOT_SHARE * spare, setup.options.limits.most - unit)
+        self._pilot = least_pilot + int(more // unit) * unit
+        share = _SHARE if limits.tolerance is None else _SHARE_WITH_TOLERANCE
+        self.limit = max_shots - final - int(share * spare)
 
-    def slope_factor(self) -> float:
-        """Measure by how much noise shrinks a gain of energy, which moves no minimum."""
-        if self._twin:
-            self._factor = self._setup.method.slope_factor(
-                self._setup.backend, self._energies[0], self._twin
-            )
-        return self._factor
+    def measure_damping(self) -> float:
+        """Run the pilot of a mitigation, and return the factor by which noise shrinks slopes."""
+        return self._setup.method.slope_factor(self._setup.backend, self._energies[0], self._pilot)
 
-    @property
-    def _shot_variance(self) -> float:
-        return self.sampler.shot_variance * (self._setup.method.variance_factor * self._factor**2)
+    def final_shots(self, variance: float, std_error: float) -> float:
+        """Predict the shots of the final energy, from the variance for one shot of each state."""
+        return len(self._energies) * variance / std_error**2
 
-    def adds_round(self, tolerance: float) -> bool:
-        """Enlarge the next round, once, if all so far took a trifle beside the final energy.
+    def final_energy(self, end: LinearisedCost, variance: float) -> Estimate:
+        """Measure with fresh shots: to the tolerance, or with all that are left.
 
-        What training leaves to gain would else be a bias as large as that energy's error bar.
+        With `max_rounds`, the `variance` of one shot fixes the shots, and no round corrects them.
         """
-        spent = self.sampler.backend.spent.shots
-        final = min(self._shot_variance / tolerance**2, self.max_shots - spent)
-        if self._has_added or spent >= _TRIFLE * final:
-            return False
-        self.sampler.next_at_least, self._has_added = _ADDED_ROUND * final, True
-        return True
-
-    def final_energy(self, end: LinearisedCost) -> Estimate:
-        """Measure with fresh shots: to the tolerance, or with all that are left."""
-        sampler, backend = self.sampler, self.sampler.backend
-        left, unit = self.max_shots - backend.spent.shots, sampler.unit
-        combination, variance = end.value().with_energies(sampler.planned), self._shot_variance
-        shots = left // len(self._energies) // unit * unit
-        if self._energies[0].planner.fixed is not None:  # the user's plan keeps its proportions
-            circuits = len(self._energies[0].planner.fixed.shots)
-            if self.tolerance is not None:
-                shots = min(
-                    shots, max(int(variance / self.tolerance**2 / unit), 8 * circuits) * unit
-                )
-            combination = combination.with_energies(lambda energy: self._scaled(energy, shots))
-        elif self.tolerance is not None or sampler.options.max_circuits is None:
-            goal = self.tolerance or (variance / left) ** 0.5 / 2
-            return measure_to_std_error(self._setup, combination, goal, left, variance)
-        return measure_once(self._setup, combination, shots)
-
-    def _scaled(self, energy: Energy, shots: int) -> Energy:
-        assert energy.planner.fixed is not None
-        fixed = self.sampler.resized(energy.planner.fixed, shots)
-        return replace(energy, planner=replace(energy.planner, fixed=fixed))
+        setup, planner, unit = self._setup, self._planner, self._planner.unit
+        tolerance, at_once = self._limits.tolerance, self._limits.max_rounds is not None
+        left = self._limits.max_shots - setup.backend.spent.shots
+        combination = end.value().with_energies(planner.planned)
+        states = sum(1 for summand in end.summands if len(summand.energy.planner.table))
+        shots = left // max(states, 1) // unit * unit
+        has_plan = self._energies[0].planner.fixed is not None
+        is_stepwise = setup.options.max_circuits is None  # Algorithm 1 plans only so many shots
+        if not has_plan and not at_once and (tolerance is not None or is_stepwise):
+            # Without a tolerance, aim at an error that the shots cannot reach.
+            goal = tolerance or (variance / left) ** 0.5 / 2
+            return measure_to_std_error(setup, combination, goal, left, variance)
+        if tolerance is not None:
+            needed = int(_VARIANCE_MARGIN * variance / tolerance**2 / unit) * unit
+            least = max(self.least_each, _FIXED_SHOTS_PER_CIRCUIT * self._circuits * unit)
+            shots = min(shots, max(needed, least))
+        if has_plan or is_stepwise:  # the user's plan keeps its proportions
+            combination = combination.with_energies(lambda energy: planner.scaled(energy, shots))
+        return measure_once(setup, combination, shots)

@@ -1,35 +1,27 @@
-"""The rounds of a training run: slopes or energies, with shots where they matter most.
+"""The rounds of a training run: slopes or energies, with shots where they matter most."""
 
-Plans are made once, at one budget, and each round only scales their shots.
-"""
-
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ..backends.backend import Backend
 from ..backends.simulator_states import TrainingExperiment
-from ..circuits.energy import Energy, Experiment
-from ..estimation.linearised import LinearisedCost, LinearisedEnergy
-from ..gradients.experiments import Slot, gradient_experiments
-from ..gradients.rules import shift_rule
-from ..planning import limits
-from ..planning.allocation import round_shots, scale_to
-from ..planning.options import Options
+from ..estimation.linearised import LinearisedCost
+from ..planning.allocation import scale_to
 from ..statistics.estimate import totals
 from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run
 from ..support.bits import Array
-from ..support.checks import MAX_SHOTS
+from .sampler_jobs import in_cheapest_jobs
+from .sampler_plans import OutputMap, RoundPart, RoundPlanner
 
-_PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
-_TRUNCATED_SHOTS = 10**6  # in their place, where too few circuits are allowed for all terms
 _ENERGY_SHARE = 0.25  # of a round of slopes, over the root of their number
-_GRAIN = 1e-6  # radians
 _PRIOR_SHOTS = 20  # the weight of the guess at a variance, which few shots may show as 0
+_MEMORY = 0.5  # the weight that a measured variance keeps from one round to the next
+_LEAST_DOUBT, _TINY = 1e-12, 1e-100  # of a variance: beside the largest, and in all
+_ROUNDING = 1e-9  # of a number of shots, which must not cost it a whole one
 
 
 class OutOfShotsError(Exception):
@@ -60,227 +52,191 @@ class Slopes(NamedTuple):
 
     def of(self, chosen: Array) -> "Slopes":
         """Keep only some of the parameters."""
-        fields: list[Any] = [own[chosen] if isinstance(own, Array) else own for own in self]
-        return Slopes(*fields)
+        return self._replace(
+            point=self.point[chosen],
+            gradient=self.gradient[chosen],
+            variances=self.variances[chosen],
+            curvatures=self.curvatures[chosen],
+            curvature_variances=self.curvature_variances[chosen],
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class _RoundExperiment:
-    """One experiment of a round. Output 0 is the energy, and output 1 + i the slope by i."""
+class SamplerMemory(TypedDict):
+    """All that a sampler has learnt, in JSON's types."""
 
-    experiment: Experiment
-    key: Hashable  # the same in every round
-    outputs: Array
-    coeffs: Array  # (outputs, terms)
-    bends: Array | None = None  # (outputs, terms): in the curvatures, less the `base`'s values
-    base: "_RoundExperiment | None" = None
+    seen: dict[str, tuple[list[float], float]]
+    scale: float
+    shot_variance: float
+    leakage: float | None
 
 
 class SlopeSampler:
     """Runs rounds on a backend, and learns the variance of each experiment from them."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        options: Options,
-        linearise: Callable[[Array, bool], LinearisedCost],
-        rates: Array,
-    ) -> None:
-        """`linearise` takes a point, and whether derivatives are needed there."""
-        self.backend, self.options, self._linearise, self.left = backend, options, linearise, 0
-        # A resumed run must ask for the same circuits, even if its arithmetic rounds otherwise.
-        self._grain = np.exp2(np.floor(np.log2(_GRAIN / np.where(rates > 0, rates, 1))))
-        self.unit = options.shot_unit * options.least_units
-        self._limits = limits.ShotRange(self.unit, options.limits.most)
-        self._seen: dict[Hashable, tuple[Array, float]] = {}  # Σ shots · variance of one; Σ shots
+    def __init__(self, backend: Backend, planner: RoundPlanner, limit: int) -> None:
+        """No round takes the shots that the backend has spent past the `limit`."""
+        self._backend, self._planner, self._limit = backend, planner, limit
+        self._seen: dict[str, tuple[Array, float]] = {}  # Σ shots · variance of one; Σ shots
         self._scale = 1.0  # of the variances, over their guesses
-        self.leakage: float | None = None  # as the first round shows it
         self.shot_variance = 0.0  # of one shot of the energy, in the last round
-        self.next_at_least = 0.0  # shots, for one round
+        self.latest: Slopes | None = None  # at the first point of the last round of slopes
+
+    @property
+    def left(self) -> int:
+        return max(self._limit - self._backend.spent.shots, 0)
 
     def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]:
         """Measure the energy and the curvatures for the first question only."""
-        found = [self._at(question.point, True) for question in questions]
-        asked = [list(self._slope_parts(k, q, found[k])) for k, q in enumerate(questions)]
+        costs, asked = self._slope_parts(questions)
         parts = [part for own in asked for part in own]
         scores = np.array(
             [
-                np.sqrt(np.append(0, question.importance)[p.outputs] @ self._variances(p))
+                self._score(part, np.append(0, question.importance))
                 for question, own in zip(questions, asked, strict=True)
-                for p in own
+                for part in own
             ]
         )
-        plain = np.array([np.sqrt(self._variances(p)[0]) * (p.outputs[0] == 0) for p in parts])
-        share = _ENERGY_SHARE / np.sqrt(np.count_nonzero(questions[0].importance))
-        runs = self._run(
-            parts, np.maximum(scores, share * scores.sum() * plain / plain.sum()), shots
-        )
-        return [self._answer(q.point, found[k], asked[k], runs) for k, q in enumerate(questions)]
+        for_energy = np.zeros(len(parts))
+        for place, part in enumerate(asked[0]):
+            if not part.is_shifted:
+                for_energy[place] = np.sqrt(self._variances(part.mapping)[0])
+        share = _ENERGY_SHARE / np.sqrt(np.count_nonzero(questions[0].importance) or 1)
+        least_scores = share * scores.sum() * for_energy / for_energy.sum()
+        runs = self._run(parts, np.maximum(scores, least_scores), shots)
+        answers = [self._answer(q.point, costs[k], asked[k], runs) for k, q in enumerate(questions)]
+        self.latest = answers[0]
+        return answers
 
     def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
-        found = [self._at(point, False) for point in points]
-        asked = [
-            [p for k, summand in enumerate(own.summands) for p in self._unshifted(k, summand)]
-            for own in found
-        ]
+        costs, asked = self._energy_parts(points)
         parts = [part for own in asked for part in own]
-        runs = self._run(parts, np.sqrt([self._variances(part)[0] for part in parts]), shots)
-        answers = [self._answer(x, found[k], asked[k], runs) for k, x in enumerate(points)]
+        runs = self._run(parts, np.sqrt([self._variances(p.mapping)[0] for p in parts]), shots)
+        answers = [self._answer(x, costs[k], asked[k], runs) for k, x in enumerate(points)]
         return np.array([a.energy for a in answers]), np.array([a.energy_variance for a in answers])
 
     def least_for_slopes(self, questions: Sequence[SlopeRequest]) -> int:
-        """Return the shots that cover the circuits of `slopes`. Nothing runs."""
-        found = [self._at(question.point, True) for question in questions]
-        parts = [p for k, q in enumerate(questions) for p in self._slope_parts(k, q, found[k])]
-        return self.unit * sum(len(part.experiment.estimator.shots) for part in parts)
+        return sum(map(self._planner.least_shots, self._slope_parts(questions)[1]))
 
     def least_for_energies(self, points: Array) -> int:
-        """Return the shots that cover the circuits of `energies`. Nothing runs."""
-        summands = [summand for point in points for summand in self._at(point, False).summands]
-        parts = [part for summand in summands for part in self._unshifted(0, summand)]
-        return self.unit * sum(len(part.experiment.estimator.shots) for part in parts)
+        return sum(map(self._planner.least_shots, self._energy_parts(points)[1]))
 
-    def _at(self, point: Array, derivatives: bool) -> LinearisedCost:
-        return self._linearise(np.round(point / self._grain) * self._grain + 0.0, derivatives)
+    def save(self) -> SamplerMemory:
+        return {
+            "seen": {name: (total.tolist(), n) for name, (total, n) in self._seen.items()},
+            "scale": float(self._scale),
+            "shot_variance": float(self.shot_variance),
+            "leakage": self._planner.leakage,
+        }
 
-    def planned(self, energy: Energy) -> Energy:
-        """Return the energy at the budget for which its plans are made."""
-        planner = energy.planner.allowing_for(self.leakage)
-        if planner.fixed is not None:
-            return replace(energy, shots=int(planner.fixed.shots.sum()))
-        shots, cap = _PLANNED_SHOTS, planner.options.max_circuits
-        # A term that is truncated for these few shots would be missing from rounds of any size.
-        if planner.options.truncate:
-            if isinstance(cap, int) and cap < planner.with_options(symmetry=None).fewest_circuits:
-                shots = _TRUNCATED_SHOTS
-            else:
-                planner = planner.with_options(truncate=False)
-        units = max(shots // self.unit, _PLANNED_SHOTS_PER_CIRCUIT * planner.fewest_circuits)
-        return replace(energy, planner=planner, shots=units * self.unit)
-
-    def resized(self, estimator: LinearEstimator, shots: int) -> LinearEstimator:
-        """Scale an estimator's shots. Every setting keeps some, so no term is lost."""
-        units, weights = shots // self.unit, estimator.shots.astype(float)
-        counts = round_shots(scale_to(units, weights, np.ones(len(weights))), units)
-        return limits.fit(estimator.with_shots(counts * self.unit), self._limits, self.unit)
-
-    def _unsplit(
-        self, energy: Energy, plan: Callable[[Energy], list[Experiment]]
-    ) -> list[Experiment]:
-        """Plan with one circuit for each setting, since `resized` splits those that need it."""
-        strict = loose = self.planned(energy)
-        if (own := strict.planner.options.limits).most < MAX_SHOTS:
-            planner = strict.planner.with_options(shot_range=limits.ShotRange(own.least))
-            loose = replace(strict, planner=planner)
-        return [replace(experiment, energy=strict) for experiment in plan(loose)]
-
-    def _unshifted(self, key: Hashable, summand: LinearisedEnergy) -> Iterator[_RoundExperiment]:
-        weights = np.column_stack([summand.weights, summand.by_weight]).T
-        outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
-        for experiment in self._unsplit(summand.energy, Energy.experiments):
-            if len(experiment.estimator.shots):
-                yield _RoundExperiment(
-                    experiment, key, outputs, weights[outputs] @ experiment.weights
-                )
+    def load(self, saved: SamplerMemory) -> None:
+        self._seen = {name: (np.array(total), n) for name, (total, n) in saved["seen"].items()}
+        self._scale, self.shot_variance = saved["scale"], saved["shot_variance"]
+        self._planner.allow_for(saved["leakage"])
 
     def _slope_parts(
-        self, index: int, question: SlopeRequest, linearised: LinearisedCost
-    ) -> Iterator[_RoundExperiment]:
-        # A folded circuit repeats each gate but curves no more, and extrapolation would cancel the
-        # sums of its gates' curvatures.
-        gates = np.array([np.count_nonzero(s.by_angle, axis=0) for s in linearised.summands])
-        repeats = gates / np.where(gates > 0, gates, np.inf).min(axis=0)
-        for k, summand in enumerate(linearised.summands):
-            base = None if index else next(self._unshifted(k, summand), None)
-            yield from filter(None, [base])
-            energy, by_angle = summand.energy, summand.by_angle
-            wanted = np.flatnonzero(by_angle[:, question.importance > 0].any(axis=1))
-            slots = [summand.slots[place] for place in wanted.tolist()]
-            by_angle = by_angle[wanted] * (question.importance > 0)
-            frequencies = np.array([top_frequency(energy, slot) for slot in slots])
-            slopes = np.kron(by_angle.T, summand.weights)
-            bends = np.kron((by_angle**2 / repeats[k].clip(1)).T * frequencies, summand.weights)
-            shifted = partial(gradient_experiments, slots=slots, separate=linearised.separate)
-            for e in self._unsplit(energy, shifted):
-                outputs = np.flatnonzero(slopes[:, e.outputs].any(axis=1))
-                own = np.ix_(outputs, e.outputs)
-                key = (index, k, e.outputs.tobytes(), outputs.tobytes(), e.scale)
-                coeffs, bent = e.scale * slopes[own], abs(e.scale) * bends[own]
-                yield _RoundExperiment(
-                    e, key, 1 + outputs, coeffs @ e.weights, bent @ e.weights, base
-                )
+        self, questions: Sequence[SlopeRequest]
+    ) -> tuple[list[LinearisedCost], list[list[RoundPart]]]:
+        costs = [self._planner.cost_at(question.point, True) for question in questions]
+        return costs, [
+            self._planner.slope_parts(costs[k], question.importance > 0, k)
+            for k, question in enumerate(questions)
+        ]
 
-    def _variances(self, part: _RoundExperiment) -> Array:
-        """Return the variance of one shot for each of the part's outputs."""
-        total, shots = self._seen.get((part.key, part.outputs.tobytes()), (0.0, 0.0))
-        return (total + _PRIOR_SHOTS * self._scale * _guess(part)) / (shots + _PRIOR_SHOTS)
+    def _energy_parts(self, points: Array) -> tuple[list[LinearisedCost], list[list[RoundPart]]]:
+        costs = [self._planner.cost_at(point, False) for point in points]
+        return costs, list(map(self._planner.energy_parts, costs))
 
-    def _run(
-        self, parts: Sequence[_RoundExperiment], scores: Array, shots: float
-    ) -> dict[_RoundExperiment, Run]:
+    def _variances(self, mapping: OutputMap) -> Array:
+        """Return the variance of one shot for each output."""
+        total, shots = self._seen.get(mapping.name, (0.0, 0.0))
+        return (total + _PRIOR_SHOTS * self._scale * mapping.guess) / (shots + _PRIOR_SHOTS)
+
+    def _score(self, part: RoundPart, importance: Array) -> float:
+        return np.sqrt(importance[part.mapping.outputs] @ self._variances(part.mapping))
+
+    def _run(self, parts: Sequence[RoundPart], scores: Array, shots: float) -> dict[RoundPart, Run]:
         """Share the shots in proportion to the scores, and run all parts as one batch."""
+        unit, least = self._planner.unit, self._planner.least_shots(parts)
+        if least > self.left:
+            raise OutOfShotsError(least)
+        units = int(np.clip(shots, least, self.left)) // unit
         floors = np.array([len(part.experiment.estimator.shots) for part in parts], float)
-        if floors.sum() * self.unit > self.left:
-            raise OutOfShotsError(int(floors.sum()) * self.unit)
-        shots, self.next_at_least = max(shots, self.next_at_least), 0.0
-        units = int(np.clip(shots // self.unit, floors.sum(), self.left // self.unit))
         # Equal scores get equal shots, so that they share a job.
-        counts = np.floor(scale_to(units, scores, floors) + 1e-9).astype(np.int64) * self.unit
-        experiments = [
-            TrainingExperiment.of(part.experiment, self.resized(part.experiment.estimator, count))
+        counts = np.floor(scale_to(units, scores, floors) + _ROUNDING).astype(np.int64) * unit
+        estimators = [
+            self._planner.resized(part.experiment.estimator, count)
             for part, count in zip(parts, counts.tolist(), strict=True)
         ]
-        runs = dict(zip(parts, self.backend.runs(experiments), strict=True))
-        self.left -= int(counts.sum())
+        ran = self._backend.runs(self._experiments(parts, estimators))
+        runs = dict(zip(parts, ran, strict=True))
         self._learn(runs)
         return runs
 
-    def _learn(self, runs: dict[_RoundExperiment, Run]) -> None:
-        self._seen = {key: (total / 2, n / 2) for key, (total, n) in self._seen.items()}
+    def _experiments(
+        self, parts: Sequence[RoundPart], estimators: Sequence[LinearEstimator]
+    ) -> list[TrainingExperiment]:
+        provider, energies = self._backend.provider, [part.experiment.energy for part in parts]
+        if provider.shares_jobs and not self._backend.execution.transforms:
+            # The round is one budget, so that the backend rounds all of its shots alike.
+            energies = [energies[0]] * len(parts)
+            if provider.shots_per_job is not None:
+                unit = self._planner.unit
+                estimators = in_cheapest_jobs(estimators, provider.shots_per_job, unit)
+        return [
+            TrainingExperiment(
+                **vars(replace(part.experiment, estimator=estimator, energy=energy)),
+                is_shifted=part.is_shifted,
+            )
+            for part, estimator, energy in zip(parts, estimators, energies, strict=True)
+        ]
+
+    def _learn(self, runs: Mapping[RoundPart, Run]) -> None:
+        self._seen = {k: (_MEMORY * total, _MEMORY * n) for k, (total, n) in self._seen.items()}
         seen = guessed = 0.0
         for part, run in runs.items():
-            key, shots = (part.key, part.outputs.tobytes()), float(run.estimator.shots.sum())
-            variances = shots * np.array([_variance(run, coeffs) for coeffs in part.coeffs])
-            total, before = self._seen.get(key, (0.0, 0.0))
-            self._seen[key] = (total + shots * variances, before + shots)
-            seen, guessed = seen + variances.sum(), guessed + _guess(part).sum()
+            mapping, shots = part.mapping, float(run.estimator.shots.sum())
+            variances = shots * run.variances(mapping.sparse_coeffs)
+            total, before = self._seen.get(mapping.name, (0.0, 0.0))
+            self._seen[mapping.name] = (total + shots * variances, before + shots)
+            seen, guessed = seen + variances.sum(), guessed + mapping.guess.sum()
         self._scale = max(seen / guessed, 1 / sum(n for _, n in self._seen.values()))
-        plain = {part.key: part for part in runs if part.outputs[0] == 0}.values()
-        self.shot_variance = sum(self._variances(part)[0] for part in plain)
-        if self.leakage is None:
-            self.leakage = totals([runs[part] for part in plain])["leakage"] or 0.0
+        unshifted = {part.mapping.name: part for part in runs if not part.is_shifted}.values()
+        self.shot_variance = sum(self._variances(part.mapping)[0] for part in unshifted)
+        if self._planner.leakage is None:
+            leakage = totals([runs[part] for part in unshifted])["leakage"]
+            self._planner.allow_for(0.0 if leakage is None or np.isnan(leakage) else leakage)
 
     def _answer(
         self,
         point: Array,
-        linearised: LinearisedCost,
-        parts: Sequence[_RoundExperiment],
-        runs: dict[_RoundExperiment, Run],
+        cost: LinearisedCost,
+        parts: Sequence[RoundPart],
+        runs: Mapping[RoundPart, Run],
     ) -> Slopes:
-        values = np.append(linearised.constant, linearised.constant_slopes)
+        values = np.append(cost.constant, cost.constant_slopes)
         variances, curvatures, unsure = np.zeros((3, len(values)))
-        baselines: dict[
-            _RoundExperiment, Array
-        ] = {}  # the weights of a base's terms in the curvatures
+        # For each unshifted part, the weights of its terms in the curvatures.
+        baselines = {
+            part: np.zeros((len(values), part.mapping.coeffs.shape[1]))
+            for part in parts
+            if not part.is_shifted
+        }
         for part in parts:
-            run = runs[part]
-            noise = self._variances(part) / max(run.estimator.shots.sum(), 1)
-            values[part.outputs] += part.coeffs @ run.term_estimates
-            variances[part.outputs] += noise
-            if part.bends is not None and part.base is not None:
-                curvatures[part.outputs] += part.bends @ run.term_estimates
-                unsure[part.outputs] += noise * _squares(part.bends) / _guess(part)
-                if part.base not in baselines:
-                    baselines[part.base] = np.zeros((len(values), part.base.coeffs.shape[1]))
-                columns = _columns(part.experiment.estimator, part.base.experiment.estimator)
-                baselines[part.base][np.ix_(part.outputs, columns)] += part.bends
-        for base, weights in baselines.items():
-            curvatures -= weights @ runs[base].term_estimates
-            unsure += variances[0] * _squares(weights) / _guess(base)[0]
-        if not np.isfinite(values).all():
-            raise ValueError(f"The energy at {point} is not finite. Check the QNode there.")
-        # What no circuit measured is exact, and a trace of doubt spares the searches that case.
-        variances, unsure = (v + 1e-12 * variances.max() + 1e-100 for v in (variances, unsure))
+            run, mapping, outputs = runs[part], part.mapping, part.mapping.outputs
+            noise = self._variances(mapping) / max(run.estimator.shots.sum(), 1)
+            values[outputs] += mapping.coeffs @ run.term_estimates
+            variances[outputs] += noise
+            if mapping.bends is not None and part.unshifted is not None:
+                curvatures[outputs] += mapping.bends @ run.term_estimates
+                unsure[outputs] += noise * (mapping.bends**2).sum(axis=1) / mapping.guess
+                columns = _columns(part.experiment.estimator, part.unshifted.experiment.estimator)
+                baselines[part.unshifted][outputs[:, None], columns] += mapping.bends
+        for part, weights in baselines.items():
+            curvatures -= weights @ runs[part].term_estimates
+            noise = self._variances(part.mapping)[0] / max(runs[part].estimator.shots.sum(), 1)
+            unsure += noise * (weights**2).sum(axis=1) / part.mapping.guess[0]
+        check_finite(values, point)
+        variances, unsure = with_some_doubt(variances), with_some_doubt(unsure)
         shots = sum(int(runs[part].estimator.shots.sum()) for part in parts)
         return Slopes(
             point,
@@ -294,25 +250,14 @@ class SlopeSampler:
         )
 
 
-def top_frequency(energy: Energy, slot: Slot) -> float:
-    """Return how fast the energy can vary with an angle, which is the sum of its rule's weights."""
-    return sum(abs(row[0]) for row in shift_rule(energy.operations[slot[0]], slot[1]))
+def check_finite(values: Array, point: Array) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"The energy at {point} is not finite. Check the QNode there.")
 
 
-def _squares(coeffs: Array) -> Array:
-    return (coeffs**2).sum(axis=1)
-
-
-def _guess(part: _RoundExperiment) -> Array:
-    return _squares(part.coeffs) + 1e-100
-
-
-def _variance(run: Run, coeffs: Array) -> float:
-    own = run.estimator.table.coeffs
-    factor = coeffs @ own / (own @ own or 1)
-    if np.allclose(coeffs, factor * own, rtol=1e-12, atol=0):
-        return factor**2 * run.variance
-    return Run(run.estimator.with_coeffs(coeffs), run.outcomes).variance
+def with_some_doubt(variances: Array) -> Array:
+    """What no circuit measured is exact, and a trace of doubt spares a search that case."""
+    return variances + _LEAST_DOUBT * variances.max() + _TINY
 
 
 def _columns(part: LinearEstimator, whole: LinearEstimator) -> Array:

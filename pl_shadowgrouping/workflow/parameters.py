@@ -1,20 +1,23 @@
 """A user's nested parameters as one vector, and the way back."""
 
-from typing import Any
-
 import numpy as np
 import pennylane as qml
+from pennylane.typing import TensorLike
 
+from ..minimum import Params
 from ..support.bits import Array
 from .tracing import flatten, require_known
 
-_REMEDY = "Pass the first values of the QNode's first argument, such as np.zeros(4)."
+_REMEDY = (
+    "Pass the first values of each trained argument, such as np.zeros(4), and any other "
+    "arguments in args= or kwargs=."
+)
 
 
 class Parameters:
     """Where some arrays require a gradient, those that say they do not stay as they are."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         self._leaves, self._structure = qml.pytrees.flatten(given)
         marks = [getattr(leaf, "requires_grad", None) for leaf in self._leaves]
         self._places = [k for k, mark in enumerate(marks) if mark is not False or not any(marks)]
@@ -22,26 +25,26 @@ class Parameters:
         self.start = _checked(given, self._trained)
         self._joined, self._nest = flatten(self._trained)
 
-    def like_given(self, point: Array) -> Any:
+    def like_given(self, point: Array) -> Params:
         """Return a point as the user gave the start: nested alike, and of the same types."""
         parts = np.split(point, np.cumsum([qml.math.size(leaf) for leaf in self._trained])[:-1])
         return self._among_others(list(map(_like, parts, self._trained)))
 
-    def traceable(self, point: Array) -> Any:
+    def traceable(self, point: Array) -> TensorLike:
         """Return a point as a vector by which the start's framework can differentiate."""
         if qml.math.get_interface(self._joined) in ("numpy", "autograd"):
             return qml.numpy.array(point)
         return _like(point, self._joined, trained=True)
 
-    def nested(self, vector: Any) -> Any:
+    def nested(self, vector: TensorLike) -> Params:
         return self._among_others(self._nest(vector))
 
-    def _among_others(self, trained: list[Any]) -> Any:
+    def _among_others(self, trained: list[TensorLike]) -> Params:
         leaves = dict(enumerate(self._leaves)) | dict(zip(self._places, trained, strict=True))
         return qml.pytrees.unflatten(list(leaves.values()), self._structure)
 
 
-def _checked(given: Any, leaves: list[Any]) -> Array:
+def _checked(given: object, leaves: list[TensorLike]) -> Array:
     for leaf in leaves:
         if "bfloat16" in str(getattr(leaf, "dtype", "")):
             raise ValueError("params holds bfloat16, which is too coarse for angles. Pass float32.")
@@ -53,7 +56,7 @@ def _checked(given: Any, leaves: list[Any]) -> Array:
     return np.concatenate([require_known(leaf).ravel() for leaf in leaves]).astype(float)
 
 
-def _like(values: Array, leaf: Any, trained: bool = False) -> Any:
+def _like(values: Array, leaf: TensorLike, trained: bool = False) -> TensorLike:
     """Give numbers a leaf's shape, framework and precision. Whole numbers become floats."""
     shaped, interface = values.reshape(qml.math.shape(leaf)).copy(), qml.math.get_interface(leaf)
     if "float" in (name := qml.math.get_dtype_name(leaf)):

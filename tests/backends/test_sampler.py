@@ -110,6 +110,8 @@ def test_shared_evolution_gives_the_devices_states(name, angle, start):
         *first,
         qml.Rot(angle, 0.2, -0.5, "a"),
         qml.GlobalPhase(0.3),
+        *(gate(angle - 0.3, [1, 0]) for gate in (qml.IsingXX, qml.IsingYY, qml.IsingZZ)),
+        *(gate(angle, 1) for gate in (qml.RY, qml.RZ)),
         qml.CRY(angle + 1, ["a", 0]),
         qml.FermionicDoubleExcitation(angle, wires1=[0, 1], wires2=[3, "a"]),
         qml.ctrl(qml.IsingXY(0.9, [1, 3]), "a", control_values=[0]),

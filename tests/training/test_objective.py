@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.workflow.objective import Objective
+from pl_shadowgrouping.workflow import objective as objectives
 
 from ..helpers import X, Y, Z
 from ..stand_ins import Paid
@@ -13,7 +13,7 @@ from .test_minimize import exact, node, pairs, two_spins
 
 
 def objective_of(circuit, start):
-    return Objective(qml.set_shots(sg.shadow_grouping(node(circuit)), 100), start, (), {}, False)
+    return objectives.objective_of(node(circuit), [start])
 
 
 def tilted(angle):
@@ -106,7 +106,7 @@ def test_a_circuit_that_is_drawn_at_random_is_not_refused():
         qml.RZ(rng.normal(), 0)
         return tilted(x)
 
-    assert objective_of(circuit, 1.0).facts().rates == pytest.approx([1])
+    assert objective_of(circuit, 1.0).facts.rates == pytest.approx([1])
 
 
 @pytest.mark.parametrize("final", [qml.gradients.param_shift, qml.metric_tensor])
@@ -122,15 +122,15 @@ def test_a_gate_of_two_frozen_parameters_runs_if_either_has_moved():
         return qml.expval(X(0) @ X(1) - Z(0) + Z(2))
 
     objective = objective_of(circuit, np.zeros(3))
-    objective.frozen = objective.facts().expansion.frozen
-    assert objective.frozen.tolist() == [False, True, True]
+    frozen = objective.facts.expansion.frozen
+    assert frozen.tolist() == [False, True, True]
     for point, angles in (([0.5, 0, 0], [0.5]), ([0.5, 0.25, 0], [0.5, 0.25])):
-        [summand] = objective.at(np.array(point), True).summands
+        [summand] = objective.at(np.array(point), True, frozen).summands
         assert [gate.data[0] for gate in summand.energy.operations] == angles
 
 
 def test_the_expansion_reaches_past_64_qubits():
-    expansion = objective_of(pairs, np.zeros(33)).facts().expansion
+    expansion = objective_of(pairs, np.zeros(33)).facts.expansion
     assert np.allclose(expansion.gradient, -0.6)
     assert np.allclose(expansion.hessian, np.eye(33))
     assert np.array_equal(expansion.overlapping, np.eye(33))
@@ -142,5 +142,69 @@ def test_the_expansion_takes_a_gate_on_the_64th_qubit_and_another():
         qml.evolve(Y(0) + Y(63), x)
         return qml.expval(X(0) + X(63))
 
-    expansion = objective_of(circuit, 0.0).facts().expansion
+    expansion = objective_of(circuit, 0.0).facts.expansion
     assert expansion.gradient == pytest.approx([-4])
+
+
+def sharing(x):
+    qml.BasisState(np.array([1, 0, 0]), range(3))
+    qml.StronglyEntanglingLayers(qml.math.reshape(x[:9], (1, 3, 3)) * 0.5 + 0.1, range(3))
+    qml.ApproxTimeEvolution(qml.dot([0.5, 2.0], [Z(0) @ Z(1), X(2)]), x[0] - x[9], 1)
+    qml.FermionicSingleExcitation(x[9], wires=[0, 1, 2])
+    return qml.expval(Z(0) @ X(1) + 0.5 * Y(2))
+
+
+def branching(x):
+    (qml.RY if x[0] < 1 else qml.RX)(x[0], 0)
+    return qml.expval(Z(0))
+
+
+def reweighed(x):
+    qml.RY(x[0], 0)
+    return qml.expval((1.0 if x[0] < 1 else 2.0) * Z(0))
+
+
+def rewired(x):
+    qml.RY(x[0], 0 if x[0] < 1 else 1)
+    return qml.expval(Z(0) + X(1))
+
+
+@pytest.mark.parametrize(
+    ("circuit", "size", "is_reused"),
+    [
+        (sharing, 10, True),
+        (lambda x: tilted(qml.numpy.clip(x[0], -1, 1)), 1, False),
+        (lambda x: tilted(qml.math.abs(x[0] - 1)), 1, False),
+        (lambda x: tilted(x[0] + 1e-3 * x[0] ** 2), 1, False),
+        (branching, 1, False),
+        (reweighed, 1, False),
+        (rewired, 1, False),
+    ],
+)
+def test_a_trace_is_reused_only_where_the_circuit_is_the_same(circuit, size, is_reused):
+    objective, none = objective_of(circuit, np.full(size, 0.3)), np.zeros(size, bool)
+    [first] = objective.at(np.full(size, 0.5), True, none).summands
+    for point in np.full(size, np.pi), np.zeros(size), np.linspace(2, -7, size):
+        [moved], [traced] = (
+            at(point, True, none).summands for at in (objective.at, objective.traced_at)
+        )
+        if point[0] > 1:
+            assert (moved.energy.planner is first.energy.planner) == is_reused
+        assert moved.slots == traced.slots
+        assert np.allclose(moved.by_angle, traced.by_angle)
+        assert moved.energy.planner.table.key == traced.energy.planner.table.key
+        for one, other in zip(moved.energy.operations, traced.energy.operations, strict=True):
+            qml.assert_equal(one, other, check_interface=False, check_trainability=False)
+
+
+def test_data_that_a_callback_changes_reach_the_circuit():
+    data = np.array([0.2])
+
+    def circuit(x):
+        qml.RX(data[0], 0)
+        return tilted(x)
+
+    objective, none = objective_of(circuit, 1.0), np.zeros(1, bool)
+    objective.at(np.ones(1), True, none)
+    data[0] = 0.9
+    assert objective.at(np.ones(1), True, none).summands[0].energy.operations[0].data == (0.9,)

@@ -1,13 +1,15 @@
 """A round's energy, slopes and curvatures, against differences of exact energies."""
 
+import json
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
 
 from pl_shadowgrouping.training.sampler import SlopeRequest, SlopeSampler
-from pl_shadowgrouping.workflow.call import set_up_call
-from pl_shadowgrouping.workflow.objective import Objective
-from pl_shadowgrouping.workflow.request import Request
+from pl_shadowgrouping.training.sampler_plans import RoundPlanner
+from pl_shadowgrouping.workflow.objective import objective_of
 
 from ..helpers import X
 from .test_minimize import exact, node, two_spins
@@ -24,6 +26,29 @@ def entangled(x):
     return qml.expval(qml.Hermitian(matrix + matrix.T, [0, 1]) + field)
 
 
+def planner_of(energy, **options):
+    objective = objective_of(energy, [POINT], options=options)
+    cost_at = partial(objective.at, frozen=np.zeros(2, bool))
+    return objective.setup, RoundPlanner(objective.setup.options, cost_at, objective.facts.rates)
+
+
+def sampler_of(energy, limit=10**8):
+    setup, planner = planner_of(energy)
+    return SlopeSampler(setup.backend, planner, limit)
+
+
+def exact_slopes(point, circuit):
+    steps = 1e-4 * np.eye(2)
+    return np.array([exact(point + d, circuit) - exact(point - d, circuit) for d in steps]) / 2e-4
+
+
+def shared(x):
+    qml.H(0)
+    qml.CRY(x[0], [0, 1])
+    qml.Rot(x[0], 2 * x[1], 0.3, 0)
+    return qml.expval(X(0) + X(0) @ X(1) - qml.Z(1))
+
+
 def extrapolated(qnode):
     noise = qml.noise
     return noise.mitigate_with_zne(qnode, [1, 3], noise.fold_global, noise.richardson_extrapolate)
@@ -34,11 +59,7 @@ def extrapolated(qnode):
 )
 def test_a_round_is_within_its_errors(circuit, transform):
     energy = transform(node(circuit)) if transform else node(circuit)
-    call = set_up_call(energy, Request.parse({}), open_budget=True)
-    objective = Objective(call.qnode, POINT, (), {}, False)
-    rates = objective.facts().rates
-    sampler = SlopeSampler(call.setup.backend, call.setup.options, objective.at, rates)
-    sampler.left = 10**7
+    sampler = sampler_of(energy)
     [found] = sampler.slopes([SlopeRequest(POINT, np.ones(2))], 10**7)
     middle, step = exact(POINT, circuit), 1e-3
     up, down = np.array([[exact(POINT + s * d, circuit) for d in np.eye(2)] for s in (step, -step)])
@@ -48,3 +69,25 @@ def test_a_round_is_within_its_errors(circuit, transform):
     if circuit is two_spins:  # where each parameter turns one gate
         errors = found.curvatures - (up + down - 2 * middle) / step**2
         assert (np.abs(errors) < 4 * found.curvature_variances**0.5).all()
+
+
+@pytest.mark.parametrize("circuit", [shared, entangled])
+def test_later_rounds_and_further_questions_are_within_their_errors(circuit):
+    """They reuse the first round's trace and plans, or take slopes from trained coefficients."""
+    sampler = sampler_of(node(circuit))
+    for points in ([POINT, -POINT], [[0, 0], [np.pi, 0]], [[np.pi, np.pi], [5.0, -3.0]]):
+        questions = [SlopeRequest(np.array(point, float), np.ones(2)) for point in points]
+        for found in sampler.slopes(questions, 10**7):
+            errors = found.gradient - exact_slopes(found.point, circuit)
+            assert (np.abs(errors) < 4.5 * found.variances**0.5 + 1e-5).all()
+            assert found.variances.max() < 1e-3
+
+
+def test_a_sampler_goes_on_from_its_saved_memory():
+    question = [SlopeRequest(POINT, np.ones(2))]
+    first, second = sampler_of(node()), sampler_of(node())
+    first.slopes(question, 5000)
+    second.slopes(question, 40)  # puts its device's stream where the first one's is
+    second.load(json.loads(json.dumps(first.save())))
+    [one], [other] = first.slopes(question, 5000), second.slopes(question, 5000)
+    assert one.variances.tolist() == other.variances.tolist()

@@ -1,0 +1,148 @@
+"""One trace for a whole run, where every angle is an affine function of the parameters.
+
+The user's function is still called at each point, with plain numbers. If it writes the same gates,
+with the numbers that the affine function predicts, the trace holds there and only its angles move.
+That rests on PennyLane's decompositions alone: one that is affine on an open set is so everywhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
+
+from ..circuits import gates
+from ..estimation.linearised import LinearisedCost, LinearisedEnergy
+from ..support.bits import Array
+from .cost import TracedCost
+from .parameters import Parameters
+from .tracing import flatten, require_known
+
+_SAME = 1e-6  # admits single precision, and is the grain of a round's points
+_SAME_SLOPE = 1e-12  # a constant slope is computed alike at every point
+
+
+class TracedPoint(NamedTuple):
+    point: Array
+    cost: LinearisedCost
+
+
+class AffineCircuit:
+    """Moves a trace to other points. Use `of` to make one."""
+
+    def __init__(self, tape_at: Callable[[Array], QuantumScript], traced: TracedPoint) -> None:
+        self._tape_at, self._traced = tape_at, traced
+        self._tape = tape_at(traced.point)
+        leaves, self._structure = qml.pytrees.flatten(self._tape.operations)
+        self._numbers = [np.array(require_known(leaf)) for leaf in leaves]
+        self._moving: list[int] = []  # the places of those that the parameters change
+        self._jacobian = np.zeros((0, len(traced.point)))  # of these
+        self._offsets = [_angles(s) - s.by_angle @ traced.point for s in traced.cost.summands]
+
+    @classmethod
+    def of(
+        cls, cost: TracedCost, parameters: Parameters, near: TracedPoint, far: TracedPoint
+    ) -> "AffineCircuit | None":
+        """Return None unless the traces at two ordinary points fit one affine function."""
+        if not cost.is_as_written or not _are_affine(near, far):
+            return None
+
+        def tape_at(point: Array) -> QuantumScript:
+            return cost.tapes(parameters.like_given(point))[0]
+
+        if not all(map(_is_analytic, tape_at(near.point).operations)):
+            return None
+        try:
+            circuit = cls(tape_at, near)
+            circuit._find_slopes(cost, parameters, far.point)
+        except (TypeError, ValueError):  # its gates hold something other than arrays of numbers
+            return None
+        return circuit if circuit._holds_at(far.point) else None
+
+    def at(self, point: Array) -> LinearisedCost | None:
+        """Return None if the circuit is another there."""
+        if not self._holds_at(point):
+            return None
+        pairs = zip(self._traced.cost.summands, self._offsets, strict=True)
+        summands = [_with_angles(s, s.by_angle @ point + offsets) for s, offsets in pairs]
+        return self._traced.cost._replace(summands=summands)
+
+    def _find_slopes(self, cost: TracedCost, parameters: Parameters, other: Array) -> None:
+        leaves, _ = qml.pytrees.flatten(self._tape_at(other).operations)
+        pairs = enumerate(zip(self._numbers, leaves, strict=True))
+        self._moving = [k for k, (a, b) in pairs if not np.array_equal(a, require_known(b))]
+
+        def moving(vector: TensorLike) -> TensorLike:
+            traced, _ = qml.pytrees.flatten(cost.tapes(parameters.nested(vector))[0].operations)
+            return flatten([traced[place] for place in self._moving])[0]
+
+        vector = parameters.traceable(self._traced.point)
+        self._jacobian = require_known(qml.math.jacobian(moving)(vector)).astype(float)
+
+    def _holds_at(self, point: Array) -> bool:
+        tape = self._tape_at(point)
+        leaves, structure = qml.pytrees.flatten(tape.operations)
+        try:
+            if structure != self._structure:
+                return False
+        except ValueError:  # a gate's settings hold arrays, which have no truth value
+            return False
+        if len(tape.measurements) != len(self._tape.measurements):
+            return False
+        if not all(map(_is_same, tape.measurements, self._tape.measurements)):
+            return False
+        numbers = [leaf if isinstance(leaf, float) else require_known(leaf) for leaf in leaves]
+        if list(map(np.shape, numbers)) != [known.shape for known in self._numbers]:
+            return False
+        fixed = set(range(len(numbers))).difference(self._moving)
+        if not all(np.array_equal(numbers[k], self._numbers[k]) for k in fixed):
+            return False
+        now, then = (
+            np.concatenate([own[k] for k in self._moving], axis=None)
+            for own in (numbers, self._numbers)
+        )
+        return np.allclose(now, then + self._jacobian @ (point - self._traced.point), _SAME, _SAME)
+
+
+def _is_analytic(gate: qml.operation.Operator) -> bool:
+    return all(map(gates.is_own, gates.layers(gate))) and not gates.takes_root(gate)
+
+
+def _is_same(one: MeasurementProcess, other: MeasurementProcess) -> bool:
+    if type(one) is type(other) and one.obs is other.obs:
+        return True
+    return qml.equal(one, other, rtol=0, atol=0)
+
+
+def _are_affine(near: TracedPoint, far: TracedPoint) -> bool:
+    if near.cost.constant_slopes.any() or len(near.cost.summands) != len(far.cost.summands):
+        return False
+    for one, other in zip(near.cost.summands, far.cost.summands, strict=True):
+        if one.by_weight.any() or one.slots != other.slots:
+            return False
+        if not np.allclose(one.by_angle, other.by_angle, rtol=_SAME_SLOPE, atol=0):
+            return False
+        predicted = _angles(one) + one.by_angle @ (far.point - near.point)
+        if not np.allclose(predicted, _angles(other), _SAME, _SAME):
+            return False
+    return True
+
+
+def _angles(summand: LinearisedEnergy) -> Array:
+    operations = summand.energy.operations
+    return np.array([operations[gate].data[place] for gate, place in summand.slots], float)
+
+
+@qml.QueuingManager.stop_recording()
+def _with_angles(summand: LinearisedEnergy, angles: Array) -> LinearisedEnergy:
+    operations = list(summand.energy.operations)
+    values = {gate: list(operations[gate].data) for gate, _ in summand.slots}
+    for (gate, place), angle in zip(summand.slots, angles.tolist(), strict=True):
+        values[gate][place] = angle
+    for gate, own in values.items():
+        operations[gate] = qml.ops.functions.bind_new_parameters(operations[gate], own)
+    return summand._replace(energy=replace(summand.energy, operations=operations))

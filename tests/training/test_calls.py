@@ -1,0 +1,305 @@
+"""The ways to call `minimize`, and what its result tells."""
+
+import itertools
+import warnings
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_shadowgrouping as sg
+from pl_shadowgrouping.backends.general import Provider
+
+from ..helpers import X, Y, Z
+from ..stand_ins import Paid
+from .problems import hydrogen_chain
+from .test_minimize import LOWEST, exact, node, two_spins
+
+
+def apart(first, second, weight=1.0):
+    qml.RY(first[0], 0)
+    qml.RX(second, 1)
+    return qml.expval(X(0) + Z(0) + weight * (Y(1) + 0.5 * Z(1)))
+
+
+def test_every_positional_argument_is_trained():
+    result = sg.minimize(node(apart), np.array([2.0]), 1.0, tolerance=0.05)
+    first, second = result.params
+    assert (type(result.params), first.shape, type(second)) == (tuple, (1,), float)
+    assert node(apart)(*result.params) < LOWEST + 0.05
+    assert len(result.history[0].params) == 2
+    again = sg.minimize(node(apart), result.params, max_shots=500, kwargs={"weight": 1.0})
+    assert np.allclose(again.history[0].params[1], second, atol=0.1)
+
+
+def test_the_released_keywords_still_work():
+    result = sg.minimize(qnode=node(), params=np.ones(2), max_shots=500)
+    assert result.params.shape == (2,)
+
+
+@pytest.mark.parametrize("trained", [[np.ones(1)], [np.ones(1), 1.0, 1.0, 1.0]])
+def test_a_wrong_number_of_arguments_is_explained(trained):
+    with pytest.raises(TypeError, match=f"apart cannot take {len(trained)} trained.*args="):
+        sg.minimize(node(apart), *trained)
+
+
+def test_a_fixed_argument_that_asks_for_a_gradient_warns():
+    marked, plain = qml.numpy.array(1.0), qml.numpy.array(1.0, requires_grad=False)
+    with pytest.warns(sg.ShadowGroupingWarning, match=r"args\[0\] has requires_grad=True"):
+        sg.minimize(node(apart), np.ones(1), args=(marked,), max_shots=200)
+    with pytest.warns(sg.ShadowGroupingWarning, match=r"kwargs\['second'\] has"):
+        sg.minimize(node(apart), np.ones(1), kwargs={"second": marked}, max_shots=200)
+    with warnings.catch_warnings(action="error"):
+        sg.minimize(node(apart), np.ones(1), args=(plain,), max_shots=200)
+
+
+def state(angles, bit):
+    qml.BasisState(np.array([bit]), [0])
+    qml.RY(angles[0], 0)
+    return qml.expval(X(0) + Z(0) + 2 * qml.I(0))
+
+
+def subspace(energy):
+    """Two orthogonal states, weighted as in SSVQE, with a trained weight and a classical term."""
+
+    def cost(x):
+        total = energy(x, 0)
+        total += 0.5 * energy(x, bit=1)
+        return total + (x[1] - 0.5) ** 2 + 0.1 * x[1] * energy(x, 0)
+
+    return cost
+
+
+@pytest.mark.parametrize(
+    "framework",
+    ["numpy", *(pytest.param(name, marks=pytest.mark.slow) for name in ("jax", "torch"))],
+)
+def test_a_function_of_energies_and_classical_terms(framework):
+    pytest.importorskip(framework)
+    start = qml.math.asarray(np.array([-1.5, 0.0], np.float32), like=framework)
+    cost = subspace(sg.shadow_grouping(node(state)))
+    result = sg.minimize(cost, start, tolerance=0.05)
+    low, high = 2 - np.sqrt(2), 2 + np.sqrt(2)
+    lowest = low + 0.5 * high + 0.05 * low - (0.05 * low) ** 2
+    found = float(subspace(node(state))(np.asarray(result.params, float)))
+    assert result.converged
+    assert lowest - 1e-6 < found < lowest + 0.05
+    assert abs(result.energy.value - found) < 4 * result.energy.std_error < 0.3
+    assert result.best_bits is None
+
+
+def test_a_function_may_weigh_several_qnodes_and_a_batch():
+    device = qml.device("default.qubit", seed=1)
+
+    def several(x, turns):
+        qml.RY(x[0] + turns, 0)
+        return qml.expval(Z(0)), qml.expval(X(0))
+
+    def cost_of(wrap):
+        one, other = wrap(node(two_spins, device)), wrap(node(several, device))
+
+        def cost(x):
+            zs, xs = other(x, np.array([0.0, 0.5, 1.0]))
+            return qml.math.mean(zs) - xs[2] - 2 * one(x)
+
+        return cost
+
+    result = sg.minimize(cost_of(sg.shadow_grouping), np.ones(2), max_shots=50_000, max_rounds=2)
+    plain = cost_of(lambda qnode: qnode)
+    assert abs(result.energy.value - plain(result.params)) < 4 * result.energy.std_error
+    for latest in result.history:
+        assert abs(latest.energy - plain(latest.params)) < 4 * latest.std_error
+    assert result.shots <= 50_000
+
+
+NOT_LINEAR = "not linear in the energies"
+RNG = np.random.default_rng(0)
+
+
+def probabilities(x):
+    qml.RY(x[0], 0)
+    return qml.probs(0)
+
+
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (lambda x, e, device: e(x) ** 2, NOT_LINEAR),
+        (lambda x, e, device: abs(e(x)), NOT_LINEAR),
+        (lambda x, e, device: e(x) * e(2 * x), NOT_LINEAR),
+        (lambda x, e, device: e(x) / e(2 * x), NOT_LINEAR),
+        (lambda x, e, device: max(e(x), e(2 * x)), NOT_LINEAR),
+        (lambda x, e, device: e(x) + max(0, -75 - e(x)), NOT_LINEAR),
+        (lambda x, e, device: e(x) + (x[0] - 1) * e(x) ** 2, NOT_LINEAR),
+        (lambda x, e, device: e(x) + 1e-3 * np.tanh(e(x)), NOT_LINEAR),
+        (lambda x, e, device: e(x) + RNG.normal(), NOT_LINEAR),
+        (lambda x, e, device: e(x * e(x)), "depend on an energy"),
+        (lambda x, e, device: e(x + (x - 1) * e(x)), "depend on an energy"),
+        (lambda x, e, device: e(x) if e(x) > 0 else 0.0, "depend on an energy"),
+        (lambda x, e, device: (e(x), e(x)), "not one real number"),
+        (lambda x, e, device: 1j * e(x), "not one real number"),
+        (lambda x, e, device: x @ x, "calls no QNode"),
+        (lambda x, e, device: qml.set_shots(node(device=device), 9)(x), "plain QNode.*Decorate"),
+        (lambda x, e, device: sg.estimate(qml.set_shots(e, 9))(x).value, "shots of its own"),
+        (lambda x, e, device: e(x) + qml.grad(e, argnums=0)(x)[0], "differentiates"),
+        (lambda x, e, device: e(x) + sg.shadow_grouping(node())(x), "two devices"),
+        (lambda x, e, device: e(x) + sg.shadow_grouping(e, shot_unit=2)(x), "differ in shot_unit="),
+        (lambda x, e, device: sg.shadow_grouping(node(probabilities, device))(x)[0], "Projector"),
+        (lambda x, e, device: e(x) + float(x[0]), "cannot be differentiated"),
+        (lambda x, e, device: e(x) + qml.math.unwrap([x[0]])[0], "finds no derivative"),
+    ],
+)
+def test_any_other_function_is_refused_before_any_shot(cost, message):
+    device = Paid(2)
+    energy = sg.shadow_grouping(node(device=device))
+    with pytest.raises((TypeError, ValueError), match=message):
+        sg.minimize(cost, np.ones(2), args=(energy, device))
+    assert device.calls == 0
+    assert np.isfinite(qml.set_shots(energy, 10)(np.ones(2)))
+    assert device.calls > 0
+
+
+WIRES = ["c", "a", "b"]
+ISING = 0.7 * Z("a") @ Z("b") - 0.4 * Z("b") @ Z("c") + 0.3 * Z("c") + 1.5 * qml.I("a")
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        ISING,
+        qml.Hermitian(np.diag([3.0, 1, 4, 1.5, -5, 9, 2, 6]), WIRES),
+        ISING - 3 * qml.Projector([0, 1], ["c", "b"]),
+    ],
+    ids=["words", "matrix", "both"],
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_best_bits_are_the_lowest_outcome(hamiltonian, sign):
+    def circuit(gamma, beta):
+        for wire in WIRES:
+            qml.H(wire)
+        qml.IsingZZ(gamma, ["a", "b"])
+        for wire in WIRES:
+            qml.RX(beta, wire)
+        return qml.expval(hamiltonian)
+
+    energy = sg.shadow_grouping(node(circuit))
+    cost = energy if sign == 1 else lambda gamma, beta: -energy(gamma, beta)
+    result = sg.minimize(cost, 0.3, 0.2, max_shots=2000, max_rounds=2)
+    values = sign * np.diag(qml.matrix(hamiltonian, wire_order=sorted(WIRES))).real
+    assert result.best_value == pytest.approx(values.min())
+    assert result.best_bits == list(itertools.product((0, 1), repeat=3))[values.argmin()]
+
+
+def test_the_best_bits_keep_a_constraint_of_the_mixer():
+    """Shifting one half of the mixer would offer 11, which is lower but forbidden."""
+
+    def circuit(x):
+        qml.X(0)
+        for _ in range(2):
+            qml.IsingXX(x[0], [0, 1])
+            qml.IsingYY(x[0], [0, 1])
+        qml.RX(x[1], 2)  # the same with an independent set: 11 on wires 2 and 3 is forbidden
+        qml.RX(x[2], 3)
+        qml.PauliRot(x[2], "ZX", [2, 3])
+        return qml.expval(Z(0) + 2 * Z(1) + Z(2) + 2 * Z(3))
+
+    result = sg.minimize(node(circuit), np.array([0.3, 1.5, 0.5]), max_shots=5000, max_rounds=3)
+    assert (result.best_bits, result.best_value) == ((0, 1, 0, 1), -2)
+
+
+def test_there_are_no_best_bits_unless_the_hamiltonian_is_diagonal():
+    result = sg.minimize(node(), np.ones(2), max_shots=300)
+    assert (result.best_bits, result.best_value, result.omitted_gates) == (None, None, 0)
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_max_rounds_bounds_the_waits(rounds):
+    energy = node()
+    with (
+        qml.Tracker(energy.device) as tracker,
+        pytest.warns(sg.ShadowGroupingWarning, match=f"max_rounds={rounds} ended the training"),
+    ):
+        result = sg.minimize(energy, np.array([1.0, 0.5]), tolerance=1e-3, max_rounds=rounds)
+    assert (len(result.history), tracker.totals["batches"]) == (rounds, rounds + 1)
+    assert not result.converged
+    assert result.energy.std_error < 2e-3
+
+
+@pytest.mark.parametrize("rounds", [0, 2.5, "3"])
+def test_max_rounds_is_checked(rounds):
+    with pytest.raises(ValueError, match="max_rounds="):
+        sg.minimize(node(), np.ones(2), max_rounds=rounds)
+
+
+def test_a_round_takes_more_jobs_only_where_they_pay(monkeypatch):
+    def uneven(x):
+        for wire in range(4):
+            qml.RY(x[wire], wire)
+            qml.CNOT([wire, (wire + 1) % 4])
+        return qml.expval(8 * Z(0) @ Z(1) + X(0) + 0.1 * Y(0) @ Y(2))
+
+    def values_of_shots(shots_per_job):
+        monkeypatch.setattr(Provider, "shares_jobs", True)
+        monkeypatch.setattr(Provider, "shots_per_job", shots_per_job)
+        device = Paid(4)
+        result = sg.minimize(node(uneven, device), np.ones(4), max_shots=20_000, max_rounds=1)
+        assert result.shots == sum(device.shots_run) <= 20_000
+        [only] = result.history
+        assert abs(only.energy - exact(only.params, uneven)) < 4 * only.std_error
+        return len(set(device.shots_run[: only.circuits]))
+
+    assert 1 == values_of_shots(10**6) < values_of_shots(10)
+
+
+def test_a_default_tolerance_that_does_not_suit_is_named_after_the_first_round():
+    def heavy(x):
+        qml.RY(x, 0)
+        qml.RY(1.0, 1)
+        return qml.expval(20 * Z(0) + 20 * Z(1))
+
+    def stop(latest):
+        raise StopIteration
+
+    with pytest.warns(sg.ShadowGroupingWarning, match="default tolerance=0.0016") as caught:
+        result = sg.minimize(node(heavy), 1.0, callback=stop)
+    assert len(result.history) == 1
+    named = float(str(caught[0].message).split("pass tolerance=")[1].split(",")[0])
+    with warnings.catch_warnings(action="error"):
+        assert 10**5 < sg.minimize(node(heavy), 1.0, tolerance=named).shots < 2 * 10**7
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dense"])
+def test_a_matrix_may_be_measured_on_a_circuit_with_a_symmetry(kind):
+    matrix = hydrogen_chain(2, 1.4).hamiltonian.sparse_matrix(wire_order=range(4))
+    observable = qml.SparseHamiltonian(matrix, range(4))
+    if kind == "dense":
+        observable = qml.Hermitian(matrix.toarray(), range(4))
+
+    def circuit(angle):
+        qml.BasisState(np.array([1, 1, 0, 0]), range(4))
+        qml.DoubleExcitation(angle, range(4))
+        return qml.expval(observable)
+
+    result = sg.minimize(node(circuit), 0.0, tolerance=0.005)
+    assert exact(result.params, circuit) < np.linalg.eigvalsh(matrix.toarray())[0] + 0.005
+    sampled = qml.set_shots(node(circuit), 10_000)
+    found = sg.estimate(sampled, symmetry="auto")(1.0)
+    assert abs(found.value - exact(1.0, circuit)) < 4 * found.std_error
+    slope = sg.estimate_gradient(sampled, symmetry="auto")(1.0)
+    assert abs(slope.value - qml.grad(node(circuit), argnums=0)(1.0)) < 4 * slope.std_error
+
+
+def test_the_result_says_that_frozen_gates_were_left_out():
+    result = sg.minimize(hydrogen_chain(2, 1.4).qnode(seed=1), np.zeros(3), tolerance=0.01)
+    assert result.omitted_gates == 2
+    assert "2 frozen gates at 0 left out" in result.message
+    assert "omitted_gates=2" in repr(result)
+
+
+def test_a_complex_value_is_refused():
+    def circuit(x):
+        qml.RY(x, 0)
+        return qml.expval(X(0) + 1j * Z(0))
+
+    with pytest.raises(ValueError, match="Hermitian"):
+        sg.minimize(node(circuit), 1.0)
