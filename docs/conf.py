@@ -22,6 +22,7 @@ extensions = [
     "running_tutorials",
 ]
 
+smartquotes = False  # quotes in the docstrings are Python's
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4  # the anchors that a repository's viewer gives to headings
 
@@ -41,6 +42,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 maximum_signature_line_length = 70
+napoleon_attr_annotations = False
 python_use_unqualified_type_names = True
 python_display_short_literal_types = True
 toc_object_entries = False
