@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,14 @@ from ..readout.circuits import Circuit
 from ..statistics.run import Run
 from ..support import private
 from ..support.bits import Array
-from . import checkpoint_v1, simulator, transformed
+from . import checkpoint_v1, earlier_releases, simulator, transformed
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
 from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
 from .journal.draws import States
+from .journal.expectation import Expectation
+from .journal.keys import device_key
+from .journal.plans import BatchPlans
 from .providers import provider_of
 from .reading import read_run, term_estimates
 from .submission import Submission
@@ -72,6 +75,7 @@ class ExecutionOptions:
     qubits: tuple[int, ...] | None = None  # of a calibration
     transforms: tuple[BoundTransform, ...] = ()  # of the device, for each state
     extra_gates: ExtraGates = "free"
+    has_version_1: bool = False  # whether the checkpoint asks for that release's plans
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 
@@ -92,6 +96,9 @@ class Backend:
         self.spent = Cost()  # by the results of this backend, in this process or before a failure
         self._job_names: set[str | None] = set()
         self._listeners: list[RunListener] = []
+        self._expectation: Expectation | None = None
+        self._label: str | None = None
+        self._passes_over = False  # circuits of earlier releases that this call leaves unused
         self._journal: Journal | None = None
         if execution.checkpoint:
             path = execution.checkpoint.resolve()
@@ -107,12 +114,55 @@ class Backend:
             return self._journal.viewing()
         return self._journal.serving(origin)
 
+    @property
+    def stored(self) -> Journal | None:
+        """The journal, if it has a checkpoint, which another release may have to resume."""
+        return self._journal if self.execution.checkpoint else None
+
+    @property
+    def device_key(self) -> bytes:
+        return device_key(self.provider, self.execution.qubits, self.provider.conditions)
+
     def holds_version(self, version: int) -> bool:
         """Tell whether the checkpoint has circuits that a release of this format paid for."""
-        if not self._journal or not self._journal.checkpoint:
+        if not self.stored:
             return False
-        with self._journal.viewing():
-            return version in self._journal.versions
+        with self.stored.viewing():
+            return version in self.stored.versions
+
+    @contextmanager
+    def expecting_stored(self, version: int | None = None, whole: bool = False) -> Iterator[None]:
+        """Raise `NothingStoredError` in place of a first batch that has no stored circuit.
+
+        With a `version`, only circuits of that format count. With `whole`, no batch may lack any.
+        """
+        outer, self._expectation = self._expectation, Expectation(whole, version)
+        try:
+            with self.serving():
+                yield
+        finally:
+            self._expectation = outer
+
+    @contextmanager
+    def labelled(self, label: str) -> Iterator[None]:
+        """Let batches take the plans that are stored under this label, whatever their own shots."""
+        outer, self._label = self._label, label
+        try:
+            yield
+        finally:
+            self._label = outer
+
+    def pass_over_stored(self) -> None:
+        """Let this call pay for new circuits, although an earlier release stored more of it."""
+        self._passes_over = True
+
+    def count_stored(self, names: Collection[str], spent: Cost) -> None:
+        """Let these entries serve unread, and take the shots and circuits so far from `spent`."""
+        assert self.stored is not None
+        entries = self.stored.claim_names(names)
+        self._job_names |= {entry.job for entry in entries if not entry.is_note}
+        self.spent.circuits, self.spent.shots = spent.circuits, spent.shots
+        self.spent.jobs = len(self._job_names)
 
     def watch(self, listener: RunListener) -> None:
         """Show the listener every batch that `runs` returns from now on."""
@@ -154,8 +204,7 @@ class Backend:
             _check_wires(device, experiment)
         for tape in tapes:
             _check_shots(tape, execution.limits)
-        if self.provider.shares_jobs:
-            experiments = in_few_jobs(experiments, self.provider.repeats_freely)
+        experiments, new_plans = self._planned(experiments)
         warn_if_unmeasured(experiments)
         busy = [experiment for experiment in experiments if experiment.estimator.settings]
         states = simulator.state_tapes(device, config, busy)
@@ -171,7 +220,10 @@ class Backend:
         )
         if execution.bill is not None:
             return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
+        is_paying = self._check_stored(experiments, drawn, submission)
         submission.prepare()
+        if self.stored and new_plans and is_paying:
+            self.stored.note(new_plans.key, new_plans.content(experiments))
         results = dict(zip(drawn, self._simulate(drawn, config, keep), strict=True))
         returned = iter(submission.run())
         for experiment, size in sizes.items():
@@ -183,6 +235,41 @@ class Backend:
         self._job_names |= submission.job_names
         self._count({e: 1 if keep else len(results[e]) for e in busy}, tapes)
         return [results[experiment] for experiment in experiments], list(finish(tuple(returned)))
+
+    def _planned(
+        self, asked: Sequence[Experiment]
+    ) -> tuple[Sequence[Experiment], BatchPlans | None]:
+        """Return the experiments as they are to run, and their plans unless those are stored."""
+        experiments = asked
+        if self.provider.shares_jobs:
+            experiments = in_few_jobs(asked, self.provider.repeats_freely)
+        if not self.stored or not asked:
+            return experiments, None
+        plans = BatchPlans(self.device_key, asked, self._label)
+        if content := self.stored.recall(plans.key):
+            return plans.restored(experiments, content), None
+        return experiments, plans
+
+    def _check_stored(
+        self, experiments: Sequence[Experiment], drawn: States, rest: Submission
+    ) -> bool:
+        """Tell whether a checkpoint lacks some of the batch, and stop if that is in doubt."""
+        if not (journal := self.stored):
+            return False
+        found = [*rest.kept().values(), *draws.kept(self.provider, drawn, journal).values()]
+        missing = len(rest.items) + len(drawn) - len(found)
+        if self._expectation:
+            self._expectation.check(found, missing)
+        if missing and not found and not self._passes_over:
+            suspects = earlier_releases.left_behind(journal)
+            if any(experiment.estimator.sector for experiment in experiments):
+                suspects = suspects or checkpoint_v1.on_same_states(
+                    journal, self.provider, self.execution.qubits, rest.items
+                )
+            earlier_releases.refuse_to_pay_again(journal, suspects)
+        if missing:
+            checkpoint_v1.mention_unused(journal, found)
+        return missing > 0
 
     def _submission(
         self, experiments: Sequence[Experiment], states: States, tapes: Sequence[QuantumScript]
@@ -231,7 +318,7 @@ class Backend:
         bill, jobs = self.execution.bill, rest.foreseen()
         assert bill is not None
         if self._journal and drawn:
-            kept = self._journal.peek(draws.keys_of(self.provider, drawn))
+            kept = draws.kept(self.provider, drawn, self._journal)
             drawn = {e: drawn[e] for place, e in enumerate(drawn) if place not in kept}
         sizes = {e: QuantumScript(e.operations).batch_size or 1 for e in experiments}
         counts = [

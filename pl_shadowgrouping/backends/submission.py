@@ -16,6 +16,7 @@ from . import checkpoint_v1
 from .general import Item, JobFailedError, PreparedItem, Provider, Receipt
 from .journal import Journal, JournalEntry, RunningResult, by_receipt, new_name
 from .journal.claims import FormerKeys
+from .journal.entries import VERSION
 from .journal.keys import device_key, item_keys
 
 _MOST_OTHER_ERRORS = 9  # that are noted on the one that is raised
@@ -50,8 +51,6 @@ class Submission:
         if self._entries:
             self.provider.leave_streams(sorted(entry.key for entry in self._entries.values()))
         self._check()
-        if self.journal and self._ready:
-            checkpoint_v1.mention_unused(self.journal)
 
     def _check(self) -> None:
         finished = {index for index, entry in self._entries.items() if not entry.is_running}
@@ -147,7 +146,9 @@ class Submission:
                 failed.append(name)
             elif self.journal:
                 result = _compact(self.items[index], result)
-                self._entries[index] = JournalEntry(name, self._keys[0][index], job, result)
+                version = earlier.version if earlier else VERSION
+                key = earlier.key if earlier else self._keys[0][index]
+                self._entries[index] = JournalEntry(name, key, job, result, version=version)
                 entries.append(self._entries[index])
             else:
                 self._entries[index] = JournalEntry(name, "", job, result)

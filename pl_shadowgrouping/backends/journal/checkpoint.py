@@ -13,8 +13,8 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from ...support import files
 from ...support.checks import warn
-from .entries import VERSION, Entries, JournalEntry, new_name
-from .lines import Content, entries_of, line_of, parsed, text_of, version_of
+from .entries import VERSION, Content, Entries, JournalEntry, new_name
+from .lines import entries_of, line_of, parsed, text_of, version_of
 
 FORMAT = "pl_shadowgrouping.checkpoint"
 _HEADERS = {
@@ -132,7 +132,7 @@ class Checkpoint:
                 error.filename = str(self.path)
             raise
 
-    def rewrite(self, entries: Entries, reserve: Collection[str] = ()) -> None:
+    def rewrite(self, entries: Entries, reserve: Collection[str], version: int = VERSION) -> None:
         """Replace the file. No other process takes what we `reserve`, until the next rewrite."""
         self.end_reservation()
         owners = dict(self._foreign)
@@ -143,7 +143,7 @@ class Checkpoint:
             lock.acquire()
             owners[owner] = list(reserve)
         claims = "".join(line_of({"reserved": names, "by": by}) for by, names in owners.items())
-        files.replace_file(self.path, _HEADERS[VERSION] + text_of(entries.values()) + claims)
+        files.replace_file(self.path, _HEADERS[version] + text_of(entries.values()) + claims)
 
     def end_reservation(self) -> None:
         if self._reservation:

@@ -23,6 +23,10 @@ def keys_of(provider: Provider, drawn: States) -> list[str]:
     return experiment_keys(device_key(provider, None, provider.conditions), list(drawn))
 
 
+def kept(provider: Provider, drawn: States, journal: Journal) -> dict[int, JournalEntry]:
+    return journal.peek(keys_of(provider, drawn))
+
+
 def simulate(
     provider: Provider, config: ExecutionConfig, drawn: States, journal: Journal
 ) -> tuple[list[Run], str]:

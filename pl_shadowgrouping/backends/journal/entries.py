@@ -1,4 +1,4 @@
-"""What a journal keeps: results, and the jobs in which results will be found."""
+"""What a journal keeps: results, the jobs in which results will be found, and notes on them."""
 
 import uuid
 from collections import defaultdict
@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 from ..general import Receipt
 
-VERSION = 2  # of the checkpoint's format
+VERSION = 3  # of the checkpoint's format
+
+Content = dict[str, Any]  # an object of JSON
 
 
 class RunningResult(NamedTuple):
@@ -23,8 +25,8 @@ class JournalEntry:
     name: str  # random, since the same circuit may occur twice
     key: str
     job: str | None  # our own name for it, if that was stored
-    result: Any  # what the device returned, or a `RunningResult`
-    size: int = 1  # circuits
+    result: Any  # what the device returned, a `RunningResult`, or a note's content
+    size: int = 1  # circuits; a note has none
     version: int = VERSION  # the format of the release that paid for it
     line: str = ""  # as it is stored, once that is known
 
@@ -32,12 +34,21 @@ class JournalEntry:
     def is_running(self) -> bool:
         return isinstance(self.result, RunningResult)
 
+    @property
+    def is_note(self) -> bool:
+        """A note tells how to use the circuits of its call, and is dropped with them."""
+        return self.size == 0
+
 
 Entries = dict[str, JournalEntry]  # by name, in the order in which they were paid for
 
 
 def new_name() -> str:
     return uuid.uuid4().hex
+
+
+def new_note(key: str, content: Content) -> JournalEntry:
+    return JournalEntry(new_name(), key, None, content, size=0)
 
 
 def by_receipt(entries: Iterable[JournalEntry]) -> list[list[JournalEntry]]:

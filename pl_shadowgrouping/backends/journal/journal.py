@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from .calls import BatchOrigin, RecentCalls
 from .checkpoint import Checkpoint
 from .claims import Claims, FormerKeys
-from .entries import JournalEntry, by_receipt
+from .entries import VERSION, Content, JournalEntry, by_receipt, new_note
 from .store import EntryStore
 
 _MAX_LISTED = 4000  # characters of job ids in a message
@@ -23,7 +23,7 @@ class Journal:
         self._claims = Claims()
         self._lock = threading.RLock()
         self._in_span = False
-        self.versions: set[int] = set()  # of the entries that were kept when the span began
+        self.versions: set[int] = set()  # of the circuits that were kept when the span began
 
     @property
     def checkpoint(self) -> Checkpoint | None:
@@ -32,6 +32,22 @@ class Journal:
     @property
     def spare(self) -> list[JournalEntry]:
         return self._claims.spare
+
+    @property
+    def held(self) -> list[JournalEntry]:
+        """The entries that the open span has claimed or recorded, in that order."""
+        return [self._store.entries[name] for name in self._claims.held]
+
+    @property
+    def next_spare(self) -> JournalEntry | None:
+        """The entry that was paid for right after the last one that is held, if it is spare."""
+        following = None
+        for entry in reversed(self._store.entries.values()):
+            if entry.name in self._claims.held and not entry.is_note:
+                return following if following in self.spare else None
+            if not entry.is_note:
+                following = entry
+        return None
 
     @contextmanager
     def serving(self, origin: BatchOrigin | None = None) -> Iterator[None]:
@@ -65,6 +81,21 @@ class Journal:
         self._claims.take(found.values())
         return found
 
+    def claim_names(self, names: Collection[str]) -> list[JournalEntry]:
+        """Hold those of these entries that are spare, and return them."""
+        found = [entry for entry in self.spare if entry.name in names]
+        self._claims.take(found)
+        return found
+
+    def recall(self, key: str) -> Content | None:
+        """Return a note of an earlier try. Outside a dry run, this call then holds it."""
+        found = self.claim([key]) if self._in_span else self.peek([key])
+        return found[0].result if found else None
+
+    def note(self, key: str, content: Content) -> None:
+        """Keep a note with this call's circuits. It reaches the disk with the next of them."""
+        self.record([new_note(key, content)], sync=False)
+
     def record(
         self, entries: Sequence[JournalEntry], failed: Collection[str] = (), sync: bool = True
     ) -> None:
@@ -78,12 +109,14 @@ class Journal:
     def _span(self, origin: BatchOrigin) -> Iterator[None]:
         with self._store.locked():
             self._in_span, self._claims = True, Claims()
+            has_begun = False  # until then, the file may not even be ours
             try:
                 self._begin(origin)
+                has_begun = True
                 yield
                 self._finish(origin)
             except BaseException as error:
-                self._fail(error)
+                self._fail(error, has_begun)
                 raise
             finally:
                 self._in_span = False
@@ -111,7 +144,7 @@ class Journal:
     def _open_claims(self, held: Collection[str]) -> None:
         taken = {*held, *self._calls.awaiting, *self._store.reserved}
         self._claims = Claims(self._store.without(taken).values(), held)
-        self.versions = {entry.version for entry in self._store.entries.values()}
+        self.versions = {e.version for e in self._store.entries.values() if not e.is_note}
 
     def _finish(self, origin: BatchOrigin) -> None:
         entries = {name: self._store.entries[name] for name in self._claims.held}
@@ -120,7 +153,7 @@ class Journal:
             self._store.rewrite(self._store.without(served), self._calls.reserved)
         self._calls.remember(origin, entries)
 
-    def _fail(self, error: BaseException) -> None:
+    def _fail(self, error: BaseException, has_begun: bool) -> None:
         self._calls.abandon()
         if self.checkpoint:
             self.checkpoint.end_reservation()
@@ -129,6 +162,10 @@ class Journal:
                     self._store.save()
         names = {*self._claims.held, *self._claims.given_back}
         entries = [entry for name, entry in self._store.entries.items() if name in names]
+        has_new_circuits = any(e.version == VERSION and not e.is_note for e in entries)
+        if has_begun and not has_new_circuits:
+            with suppress(OSError):
+                self._store.hand_back({entry.name for entry in entries if entry.is_note})
         _tell_what_is_kept(error, entries, self._store.whereabouts)
 
 

@@ -2,15 +2,12 @@
 
 import json
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
 from ...support import files
 from ..general import Receipt
-from .entries import JournalEntry, RunningResult, by_receipt
-
-Content = dict[str, Any]  # of one line
+from .entries import Content, JournalEntry, RunningResult, by_receipt
 
 
 def parsed(line: str) -> Content:
@@ -28,11 +25,14 @@ def line_of(content: Content) -> str:
 
 def version_of(content: Content) -> int:
     """Return the format in which a line about circuits was first written."""
-    return 2 if "job" in content else 1
+    return content.get("version", 2 if "job" in content else 1)
 
 
 def entries_of(content: Content, line: str) -> list[JournalEntry]:
-    """Return the result or the running circuits that a line holds, if any."""
+    """Return the result, the running circuits or the note that a line holds."""
+    if "note" in content:
+        name, key = content["name"], content["key"]
+        return [JournalEntry(name, key, None, content["note"], size=0, line=line + "\n")]
     job, version = content.get("job"), version_of(content)
     if "result" in content:
         name, key, size = content["name"], content["key"], content.get("size", 1)
@@ -55,7 +55,7 @@ def text_of(entries: Collection[JournalEntry]) -> str:
         if entry in jobs:
             lines.append(line_of(_running_job(jobs[entry])))
         elif not entry.is_running:
-            entry.line = entry.line or line_of(_result(entry))
+            entry.line = entry.line or line_of(_note(entry) if entry.is_note else _result(entry))
             lines.append(entry.line)
     return "".join(lines)
 
@@ -63,6 +63,7 @@ def text_of(entries: Collection[JournalEntry]) -> str:
 def _running_job(entries: list[JournalEntry]) -> Content:
     receipt = entries[0].result.receipt
     return {
+        **_stated_version(entries[0]),
         "job": entries[0].job,
         "id": receipt.id,
         "details": receipt.details,
@@ -72,12 +73,22 @@ def _running_job(entries: list[JournalEntry]) -> Content:
 
 def _result(entry: JournalEntry) -> Content:
     return {
+        **_stated_version(entry),
         "name": entry.name,
         "key": entry.key,
         "job": entry.job,
         "size": entry.size,
         "result": _encoded(entry.result),
     }
+
+
+def _note(entry: JournalEntry) -> Content:
+    return {"name": entry.name, "key": entry.key, "note": entry.result}
+
+
+def _stated_version(entry: JournalEntry) -> Content:
+    """A job of version 2 and its result keep the form that their own release can read."""
+    return {} if entry.version == 2 else {"version": entry.version}
 
 
 def _encoded(value: object) -> object:

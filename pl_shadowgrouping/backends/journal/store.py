@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from .checkpoint import Checkpoint
-from .entries import Entries, JournalEntry
+from .entries import VERSION, Entries, JournalEntry
 
 
 class EntryStore:
@@ -44,7 +44,7 @@ class EntryStore:
                 is_ours = own.is_running and name in stored and stored[name].is_running
             if is_ours:
                 stored[name] = own
-        self.entries = stored
+        self.entries = _unless_only_notes(stored)
 
     def restore(self, entries: Entries) -> None:
         """Keep entries again that were dropped too early. The next write stores them."""
@@ -72,6 +72,23 @@ class EntryStore:
 
     def rewrite(self, entries: Entries, reserve: set[str]) -> None:
         """Keep only these entries. If the file cannot be replaced, nothing is dropped."""
+        entries = _unless_only_notes(entries)
         if self.checkpoint:
             self.checkpoint.rewrite(entries, reserve & entries.keys())
         self.entries, self._unsaved = entries, {}
+
+    def hand_back(self, unused: Collection[str]) -> None:
+        """Drop `unused` notes, and give the file the oldest format that holds the rest.
+
+        The release that stored the circuits can then still open it.
+        """
+        entries = self.without(unused)
+        version = max((entry.version for entry in entries.values()), default=VERSION)
+        if self.checkpoint and (unused or version < VERSION):
+            self.checkpoint.rewrite(entries, (), version)
+            self.entries, self._unsaved = entries, {}
+
+
+def _unless_only_notes(entries: Entries) -> Entries:
+    """A kill may leave notes behind that tell of no circuit."""
+    return {} if all(entry.is_note for entry in entries.values()) else entries

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ...backends.backend import NothingStoredError
+from ...backends.journal import NothingStoredError
 from ...estimation.linearised import LinearisedCost
 from ...estimation.rounds import MeasuringSetup
 from ...mitigation import method_named
