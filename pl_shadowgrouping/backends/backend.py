@@ -23,6 +23,7 @@ from ..statistics.run import Run
 from ..support import private
 from ..support.bits import Array
 from . import checkpoint_v1, earlier_releases, simulator, transformed
+from .checkpoint_v1 import RulesV1
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
 from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
@@ -75,7 +76,7 @@ class ExecutionOptions:
     qubits: tuple[int, ...] | None = None  # of a calibration
     transforms: tuple[BoundTransform, ...] = ()  # of the device, for each state
     extra_gates: ExtraGates = "free"
-    has_version_1: bool = False  # whether the checkpoint asks for that release's plans
+    version_1: RulesV1 = RulesV1()  # noqa: RUF009 (immutable)
     bill: Cost | None = None  # in a dry run, which adds to it and runs nothing
 
 
@@ -260,13 +261,10 @@ class Backend:
         missing = len(rest.items) + len(drawn) - len(found)
         if self._expectation:
             self._expectation.check(found, missing)
-        if missing and not found and not self._passes_over:
-            suspects = earlier_releases.left_behind(journal)
-            if any(experiment.estimator.sector for experiment in experiments):
-                suspects = suspects or checkpoint_v1.on_same_states(
-                    journal, self.provider, self.execution.qubits, rest.items
-                )
-            earlier_releases.refuse_to_pay_again(journal, suspects)
+        if missing and not self._passes_over:
+            has_sector = any(experiment.estimator.sector for experiment in experiments)
+            may_differ = has_sector and 1 in journal.versions
+            earlier_releases.refuse_to_pay_again(journal, rest, found, may_differ)
         if missing:
             checkpoint_v1.mention_unused(journal, found)
         return missing > 0

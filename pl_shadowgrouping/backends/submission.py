@@ -167,16 +167,28 @@ class Submission:
             jobs += [[own[place] for place in job] for job in grouped]
         return jobs
 
+    @property
+    def device_keys(self) -> list[bytes]:
+        """The device's key, and those that it had in the formats of the stored circuits."""
+        return [self._device_key, *self._former_device_keys.values()]
+
     @cached_property
-    def _keys(self) -> tuple[list[str], FormerKeys]:
-        """Each item's key, and those of earlier formats where they differ and may be needed."""
+    def _device_key(self) -> bytes:
+        return device_key(self.provider, self.qubits, self.provider.conditions)
+
+    @cached_property
+    def _former_device_keys(self) -> dict[int, bytes]:
         assert self.journal is not None
-        device = device_key(self.provider, self.qubits, self.provider.conditions)
         former = {}
         if 1 in self.journal.versions:
             former[1] = checkpoint_v1.device_key(self.provider, self.qubits)
-        return item_keys(device, self.items), {
-            version: item_keys(old, self.items) for version, old in former.items() if old != device
+        return {version: key for version, key in former.items() if key != self._device_key}
+
+    @cached_property
+    def _keys(self) -> tuple[list[str], FormerKeys]:
+        former = self._former_device_keys.items()
+        return item_keys(self._device_key, self.items), {
+            version: item_keys(device, self.items) for version, device in former
         }
 
 

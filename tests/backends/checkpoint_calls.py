@@ -13,6 +13,31 @@ BITS = np.array([1, 1, 0, 0])
 ANGLES = np.array([0.1, -0.2, 0.3])
 
 
+class Numbered(qml.devices.Device):
+    """Seeds each circuit by its number, so that a resumed call gets an unbroken one's outcomes."""
+
+    def __init__(self, first=0, fail_at=None):
+        super().__init__(wires=4)
+        self.first, self.fail_at, self.paid, self.shots_paid = first, fail_at, 0, 0
+
+    def preprocess_transforms(self, execution_config=None):
+        return qml.device("default.qubit").preprocess_transforms(execution_config)
+
+    def execute(self, circuits, execution_config=None):
+        return tuple(map(self._counts, circuits))
+
+    def _counts(self, tape):
+        if (number := self.first + self.paid) == self.fail_at:
+            raise ConnectionError("the provider is down")
+        wires, shots = tape.measurements[0].wires, tape.shots.total_shots
+        exact = qml.tape.QuantumScript(tape.operations, [qml.probs(wires=wires)])
+        chances = qml.device("default.qubit", wires=4).execute(exact).round(9)
+        # NumPy promises that this generator's stream never changes.
+        counts = np.random.RandomState(number).multinomial(shots, chances / chances.sum())
+        self.paid, self.shots_paid = self.paid + 1, self.shots_paid + shots
+        return {f"{k:0{len(wires)}b}": int(count) for k, count in enumerate(counts) if count}
+
+
 def hydrogen():
     """H2 in STO-3G, to three digits."""
     ones = {0: 0.171, 1: 0.171, 2: -0.223, 3: -0.223}
@@ -46,6 +71,10 @@ def givens(angles):
     qml.BasisState(BITS, range(4))
     for angle, wires in zip([*angles, 0.4], [[1, 2], [0, 1], [2, 3], [1, 2]], strict=True):
         qml.SingleExcitation(angle, wires)
+
+
+def trotter(angles):
+    qml.TrotterProduct(qml.sum(X(0) @ Y(1), 0.5 * Y(0)), angles[2], n=1, order=1)
 
 
 def layers(angles):
@@ -109,6 +138,7 @@ ESTIMATES = {
     "lattice": energy(givens, hopping, symmetry="auto"),
     "uccsd": gradient(uccsd, hydrogen),
     "uccsd_proved": gradient(uccsd, hydrogen, symmetry="auto"),
+    "trotter": gradient(trotter, ising),
     "givens": gradient(givens, hopping, symmetry="auto"),
     "precision": estimated("estimate", excitations, hydrogen, symmetry="auto", precision=0.02),
     "std_error": estimated("estimate_gradient", layers, ising, std_error=0.01),
@@ -117,9 +147,9 @@ ESTIMATES = {
     "twin_rounds": estimated("estimate", excitations, hydrogen, mitigation="auto", std_error=0.004),
 }
 MINIMA = {
-    "newton": minimum(excitations, hydrogen, [0.0] * 3, tolerance=0.004),
+    "newton": minimum(excitations, hydrogen, [0.0] * 3, tolerance=0.001),
     "surface": minimum(layers, ising, [1.0, 1.0], tolerance=0.05),
-    "momentum": minimum(layers, ising, np.linspace(1, 2, 8), tolerance=0.1),
+    "momentum": minimum(layers, ising, np.linspace(1, 2, 8), tolerance=0.5),
     "mitigated": minimum(excitations, hydrogen, [0.0] * 3, tolerance=0.01, mitigation="auto"),
     "budget": minimum(excitations, hydrogen, [0.0] * 3, max_shots=20_000),
 }

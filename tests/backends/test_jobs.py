@@ -319,10 +319,10 @@ def resumed(path):
 
 
 def test_a_file_cut_at_any_byte_gives_its_whole_lines(tmp_path):
-    data = interrupted(tmp_path / "a")
-    for length in [*range(0, len(data), 7), len(data) - 1]:
+    data = interrupted(tmp_path / "a")  # a header, the plans, and two results
+    for length in [*range(0, len(data), 11), len(data) - 1]:
         (tmp_path / "b").write_bytes(data[:length])
-        assert resumed(tmp_path / "b") == max(0, data[: length + 1].count(b"\n") - 1)
+        assert resumed(tmp_path / "b") == max(0, data[: length + 1].count(b"\n") - 2)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -333,7 +333,7 @@ def test_the_fixture_of_version_1(encoding, tmp_path):
 
 def test_a_damaged_line_runs_again(tmp_path):
     (tmp_path / "a").write_bytes(interrupted(tmp_path / "a").replace(b'["000", ', b'["000", 1', 1))
-    with pytest.warns(sg.ShadowGroupingWarning, match="Line 2.*damaged"):
+    with pytest.warns(sg.ShadowGroupingWarning, match="Line 3.*damaged"):
         assert resumed(tmp_path / "a") == 1
 
 
@@ -341,7 +341,7 @@ def test_a_damaged_line_runs_again(tmp_path):
     ("text", "message"),
     [
         ("my thesis", "some other file"),
-        (json.dumps({"format": "pl_shadowgrouping.checkpoint", "version": 3}), "newer"),
+        (json.dumps({"format": "pl_shadowgrouping.checkpoint", "version": 4}), "newer"),
     ],
 )
 def test_other_files_are_left_alone(text, message, tmp_path):
