@@ -261,7 +261,7 @@ def test_an_energy_whose_gradient_never_came_has_served(tmp_path):
 
 def test_an_interruption_while_a_gradient_is_planned_keeps_the_energy():
     device = Paid(2)
-    gradient, planner = qml.grad(energy_on(device)), "workflow.device.gradient_experiments"
+    gradient, planner = qml.grad(energy_on(device)), "estimation.combination.gradient_experiments"
     with (
         mock.patch(f"pl_shadowgrouping.{planner}", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt, match="3 finished circuits"),
