@@ -6,12 +6,15 @@ they are applied to each state before its settings, and the circuits run on the 
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform
 
+from ..circuits.amplification import split_scale, with_scale
 from ..circuits.energy import Energy, Experiment
 from ..planning.planner import corrected
 from ..support import private
@@ -24,15 +27,19 @@ _NOISY = ("add_noise", "insert")
 class DeviceTransforms(NamedTuple):
     """A device's transforms, each list after the decomposition that the device does first."""
 
-    ahead: tuple[Any, ...] = ()  # change the measurements, so they must come before the planning
-    below: tuple[Any, ...] = ()  # change gates only, and run below the gradient as without us
+    ahead: tuple[BoundTransform, ...] = ()  # change the measurements, so they precede the planning
+    below: tuple[BoundTransform, ...] = ()  # change gates only, and run below the gradient
 
 
-def name_of(transform: Any) -> str:
+def name_of(transform: BoundTransform) -> str:
     return getattr(transform.tape_transform, "__name__", "")
 
 
-def untransformed(device: Any) -> Any:
+def models_noise(transform: BoundTransform) -> bool:
+    return name_of(transform) in _NOISY
+
+
+def untransformed(device: Device) -> Device:
     """Return a view of the device without its transforms, with the same tracker and stream."""
     original = private.original_device(device)
     if original is device:
@@ -42,7 +49,7 @@ def untransformed(device: Any) -> Any:
     return view
 
 
-def own_pipeline(device: Any, config: Any) -> Any:
+def own_pipeline(device: Device, config: ExecutionConfig) -> qml.CompilePipeline:
     """Return the preprocessing of an untransformed device, less what counts as attached."""
     pipeline = device.preprocess_transforms(config)
     return qml.CompilePipeline(
@@ -50,7 +57,7 @@ def own_pipeline(device: Any, config: Any) -> Any:
     )
 
 
-def attached_to(device: Any, config: Callable[[], Any]) -> DeviceTransforms:
+def attached_to(device: Device, config: Callable[[], ExecutionConfig]) -> DeviceTransforms:
     original = private.original_device(device)
     if original is device and type(device).__module__.startswith(("pennylane.", "pennylane_")):
         return DeviceTransforms()
@@ -67,7 +74,7 @@ def attached_to(device: Any, config: Callable[[], Any]) -> DeviceTransforms:
     return DeviceTransforms((), (*decomposing, *extra) if extra else ())
 
 
-def _needs_expval(transform: Any) -> bool:
+def _needs_expval(transform: BoundTransform) -> bool:
     """Tell whether this adds readout noise that counts would escape."""
     if name_of(transform) != "add_noise":
         return False
@@ -78,7 +85,7 @@ def _needs_expval(transform: Any) -> bool:
 
 
 @qml.QueuingManager.stop_recording()
-def _changes_measurements(transform: Any, wire: Any) -> bool:
+def _changes_measurements(transform: BoundTransform, wire: Hashable) -> bool:
     if name_of(transform) == "add_noise":
         return False
     measurements = [qml.expval(qml.X([wire]) + 2 * qml.Z([wire])), qml.expval(qml.Y([wire]))]
@@ -158,7 +165,10 @@ def with_read_wires(energy: Energy) -> Energy:
 
 def applied(experiment: Experiment) -> Experiment:
     """Return the experiment with the state that the device would prepare for its `expval`."""
-    operations, wires, read = _on_device(experiment.operations, experiment.energy)
+    gates, scale = split_scale(experiment.operations)
+    operations, wires, read = _on_device(gates, experiment.energy)
+    if scale is not None:
+        operations = with_scale(operations, scale)
     # A shifted circuit need not be routed as its energy is.
     estimator = corrected(experiment.estimator, experiment.estimator.incidence.calibration, read)
     return replace(experiment, operations=operations, wires=wires, estimator=estimator)

@@ -43,7 +43,8 @@ def with_channels_repeated(operations: Sequence[Operator], scale: int) -> list[O
     """Amplify the noise of a simulator whose gates are perfect."""
     repeated: list[Operator] = []
     for operation in operations:
-        repeated += [operation] * scale if isinstance(operation, Channel) else [operation]
+        *_, core = gates.layers(operation)  # a channel may depend on a measurement
+        repeated += [operation] * scale if isinstance(core, Channel) else [operation]
     return repeated
 
 
@@ -60,21 +61,24 @@ def inverse(gate: Operator) -> Operator:
 
 
 @qml.QueuingManager.stop_recording()
-def folded(
+def fold_each(
     operations: Sequence[Operator],
     scale: int,
     undo: Callable[[Operator], Operator] = inverse,
 ) -> list[Operator]:
-    """Replace each gate G by G G† G … G, which is `scale` gates, and repeat each channel.
+    """Replace each gate G by G G† G … G, which is `scale` gates, and repeat each channel."""
 
-    Templates are opened at every scale, since they may hold a preparation.
-    """
-
-    def fold(piece: Operator) -> Iterator[Operator]:
-        yield piece
-        if is_foldable(piece):
+    def fold(gate: Operator) -> Iterator[Operator]:
+        yield gate
+        if is_foldable(gate):
             for _ in range(scale // 2):
-                yield from (undo(piece), piece)
+                yield from (undo(gate), gate)
 
-    pieces = (piece for operation in operations for piece in opened(operation))
-    return with_channels_repeated([gate for piece in pieces for gate in fold(piece)], scale)
+    return with_channels_repeated([piece for gate in operations for piece in fold(gate)], scale)
+
+
+@qml.QueuingManager.stop_recording()
+def folded(operations: Sequence[Operator], scale: int) -> list[Operator]:
+    """Fold a whole circuit. Templates are opened at every scale, as they may hold a preparation."""
+    pieces = [piece for gate in operations for piece in opened(gate, lambda op: op.has_matrix)]
+    return fold_each(pieces, scale)

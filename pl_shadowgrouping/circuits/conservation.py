@@ -38,7 +38,7 @@ class _GateMoves(NamedTuple):
     source: Operator  # the circuit's gate, of which this may be a piece
 
 
-def _on_wires(changes: Any, wires: Sequence[Hashable]) -> list[Move] | None:
+def _on_wires(changes: gates.Moves | None, wires: Sequence[Hashable]) -> list[Move] | None:
     if changes is None:
         return None
     return [tuple((w, d) for w, d in zip(wires, row, strict=True) if d) for row in changes]
@@ -70,7 +70,7 @@ def _with_runs(steps: Iterable[_GateMoves]) -> Iterator[_GateMoves]:
         if not rotating or all(len(step.gate.wires) < 2 for step in run):
             yield from run
             continue
-        tables: list[Any] = [gates.describe(step.gate).generator for step in run]
+        tables = [table for step in run if (table := gates.describe(step.gate).generator)]
         words = [
             {w: letter for w, letter in zip(s.gate.wires, t.words[0], strict=True) if letter != "I"}
             for s, t in zip(run, tables, strict=True)
@@ -104,7 +104,7 @@ def conserves(operation: Operator, sector: Sector, wires: Sequence[Hashable]) ->
     return True
 
 
-def prove(operations: Sequence[Any], wires: Sequence[Hashable]) -> tuple[Sector | None, Any]:
+def prove(operations: Sequence[Operator], wires: Sequence[Hashable]) -> tuple[Sector | None, Any]:
     """Return the finest sector found over these wires, or None and the gate that is in the way.
 
     It holds for this very state. Whether it survives a change of angles is for `conserves` to say.
@@ -115,7 +115,7 @@ def prove(operations: Sequence[Any], wires: Sequence[Hashable]) -> tuple[Sector 
             dict.fromkeys([*wires, *(w for op in operations for w in op.wires)])
         )
     }
-    bits, moved, spoiled = np.zeros(len(place), np.uint8), set[int](), dict[int, Any]()
+    bits, moved, spoiled = np.zeros(len(place), np.uint8), set[int](), dict[int, Operator]()
     balanced: dict[tuple[tuple[int, int], ...], None] = {}
     for step, moves, source in _with_runs(itertools.chain(*map(_steps, operations))):
         # Pieces may borrow wires that the gate itself does not name.
@@ -140,7 +140,9 @@ def prove(operations: Sequence[Any], wires: Sequence[Hashable]) -> tuple[Sector 
     return sector, None
 
 
-def _prepare(step: Any, own: list[int], bits: Array, moves: list[Move] | None) -> list[Move] | None:
+def _prepare(
+    step: Operator, own: list[int], bits: Array, moves: list[Move] | None
+) -> list[Move] | None:
     """Let a gate on wires that still hold known bits set them, if it is one that does."""
     if type(step) in (qml.X, qml.Y):
         bits[own] ^= 1

@@ -2,9 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.transforms.core import BoundTransform
 from scipy import sparse
 
 from ..planning.planner import Planner
@@ -20,7 +23,7 @@ ExtraGates = Literal["free", "costly", "never"]
 class Experiment:
     """One state under one linear estimator. It adds ``scale · weights @ terms`` to some outputs."""
 
-    operations: Sequence[Any]
+    operations: Sequence[Operator]
     wires: tuple[Hashable, ...]
     estimator: LinearEstimator
     outputs: Array  # (rows,)
@@ -34,14 +37,14 @@ class Experiment:
 class Energy:
     """The values ``coeffs @ terms`` in one state, which are to be measured within one budget."""
 
-    operations: Sequence[Any]
+    operations: Sequence[Operator]
     wires: tuple[Hashable, ...]  # of the planner's table, as the circuit names them
     planner: Planner
     coeffs: sparse.csr_array  # (rows, terms)
     shots: int
     # The device's transforms, which will yet change the gates, and the measurements that they see.
-    transforms: Sequence[Any] = ()
-    sources: Sequence[Any] = ()
+    transforms: Sequence[BoundTransform] = ()
+    sources: Sequence[MeasurementProcess] = ()
     rotations: int = 0  # the last gates, which belong to the measurement
     extra_gates: ExtraGates = "free"
 
@@ -54,7 +57,9 @@ class Energy:
         return [Experiment(self.operations, self.wires, estimator, outputs, self.coeffs, 1.0, self)]
 
 
-def safe_to_shift(planner: Planner, operations: Sequence[Any], wires: Sequence[Hashable]) -> int:
+def safe_to_shift(
+    planner: Planner, operations: Sequence[Operator], wires: Sequence[Hashable]
+) -> int:
     """Return the first gate from which on any may be shifted without leaving the sector."""
     sector, first = planner.sector, len(operations)
     while sector and first and conserves(operations[first - 1], sector, wires):
@@ -62,7 +67,7 @@ def safe_to_shift(planner: Planner, operations: Sequence[Any], wires: Sequence[H
     return first if sector else 0
 
 
-def without_symmetry(planner: Planner, culprit: Any) -> Planner:
+def without_symmetry(planner: Planner, culprit: Operator) -> Planner:
     """Return the planner for shifted circuits that may leave the sector at this gate."""
     if planner.fixed is None:
         return planner.with_options(symmetry=None)

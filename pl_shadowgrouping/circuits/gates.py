@@ -8,23 +8,26 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pennylane as qml
 from cachetools import LRUCache
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.typing import TensorLike
 
 from ..paulis.operators import any_traced, is_traced, known_value, pauli_parts
 from ..paulis.sums import tabulate
 from ..paulis.table import PauliTable, Y, to_codes
 from ..support import versions
 from ..support.bits import Array
+from ..support.change_of_basis import OrderedChangeOpBasis
 from .rotations import PauliRotations, Word, all_commute
 
 _Result = TypeVar("_Result")
 Moves = tuple[tuple[int, ...], ...]  # each has +1, −1 or 0 for each of a gate's wires
+Sides = tuple[tuple[int, ...], tuple[int, ...]]  # two sets of a gate's wires
 
 IDLE = (qml.Identity, qml.GlobalPhase, qml.Barrier, qml.Snapshot, qml.WireCut)
 PREPARING = (qml.BasisState, qml.StatePrep)
@@ -53,13 +56,15 @@ class GateFacts:
     is_idle: bool = False
     is_local: bool = True  # or it can act on any wire, as a measurement does through `qml.cond`
     # For an excitation, with eigenvalues 0 and ±1/2: the wires between which it turns the ones.
-    exchanged: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    exchanged: Sides | None = None
 
 
 def is_own(operation: Operator) -> bool:
     """Tell whether this class is PennyLane's or ours. A subclass may do anything."""
     kind = type(operation)
-    return kind is PauliRotations or kind.__module__.startswith("pennylane.")
+    return kind in (PauliRotations, OrderedChangeOpBasis) or kind.__module__.startswith(
+        "pennylane."
+    )
 
 
 def takes_angles(operation: Operator) -> bool:
@@ -74,7 +79,7 @@ def takes_angles(operation: Operator) -> bool:
     )
 
 
-def layers(operation: Operator) -> Iterator[Any]:
+def layers(operation: Operator) -> Iterator[Operator]:
     """Yield a gate and all that it wraps."""
     yield operation
     if isinstance(operation, WRAPPERS):
@@ -87,7 +92,7 @@ def takes_root(operation: Operator) -> bool:
     return any(is_traced(power) or np.any(np.mod(power, 1)) for power in powers)
 
 
-def _kind(operation: Operator) -> tuple[Any, ...] | None:
+def _kind(operation: Operator) -> tuple[object, ...] | None:
     """Return a key that fixes all but the wires and the angles, if there is a simple one."""
     settings = []
     for name, value in versions.hyperparameters(operation).items():
@@ -205,7 +210,7 @@ def generator_terms(operation: Operator) -> PauliSentence | None:
     return terms
 
 
-def _with_strings(terms: dict[str, float], runs: list[Any]) -> PauliSentence:
+def _with_strings(terms: dict[str, float], runs: list[Sequence[Hashable]]) -> PauliSentence:
     strings = {wire: "Z" for run in runs for wire in run}
     ends = [wire for run in runs for wire in (run[0], run[-1])]
     return PauliSentence(
@@ -213,7 +218,7 @@ def _with_strings(terms: dict[str, float], runs: list[Any]) -> PauliSentence:
     )
 
 
-def _exponent_moves(operation: Any) -> Moves | None:
+def _exponent_moves(operation: qml.ops.Exp) -> Moves | None:
     """Return the moves of exp(cA), unless its words commute: then its pieces tell more."""
     try:
         parts, wires = pauli_parts(operation.base, _MAX_GENERATOR_WORDS), list(operation.wires)
@@ -246,7 +251,7 @@ def _constant_matrix(operation: Operator) -> Array | None:
 
 
 def hides_trained(
-    operation: Operator, is_trained: Callable[[Any], bool] = qml.math.requires_grad
+    operation: Operator, is_trained: Callable[[TensorLike], bool] = qml.math.requires_grad
 ) -> bool:
     """Tell whether a trained value is missing from the gate's data, where PennyLane looks."""
     hidden = [operation.z] if isinstance(operation, qml.ops.Pow) else []
@@ -269,7 +274,7 @@ def _matrix_moves(matrix: Array) -> Moves:
 
 def generated_moves(codes: Array, coeffs: Array) -> Moves | None:
     """Return the moves of the matrix elements of Σ c P that do not cancel, for any row of c."""
-    flips, coeffs, moves = (codes & 1).astype(bool), np.atleast_2d(coeffs), list[Any]()
+    flips, coeffs, moves = (codes & 1).astype(bool), np.atleast_2d(coeffs), list[tuple[int, ...]]()
     # Words with other strings of Z cancel in some states at most.
     labels = np.unique(np.where(flips, 1, codes), axis=0, return_inverse=True)[1].ravel()
     for label in np.unique(labels[flips.any(axis=1)]):
@@ -287,7 +292,7 @@ def generated_moves(codes: Array, coeffs: Array) -> Moves | None:
     return tuple(moves)
 
 
-def _exchanged(generator: PauliTable, moves: Moves | None) -> Any:
+def _exchanged(generator: PauliTable, moves: Moves | None) -> Sides | None:
     if moves is None or len(moves) != 2 or (generator.x != generator.x[0]).any():
         return None
     low, high = (tuple(q for q, d in enumerate(moves[0]) if d == sign) for sign in (1, -1))

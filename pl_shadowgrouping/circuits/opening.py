@@ -5,18 +5,20 @@ they are not differentiable in them where a rotation is 0 or π.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence
+from pennylane.typing import TensorLike
 
 from ..paulis.operators import any_traced, known_value, pauli_parts, times
+from ..support.change_of_basis import with_ordered_ends
 from ..support.checks import warn
 from . import gates
 from .rotations import Word, all_commute, as_one_gate, blocks, rotation
 
-Terms = list[tuple[Word, Any]]
+Terms = list[tuple[Word, TensorLike]]
 
 _MAX_DIAGONALIZED_WIRES = 6
 _NUDGE = 1e-4
@@ -25,7 +27,9 @@ _THRIFTY = ("BasisRotation", "FABLE", "MultiplexerStatePreparation")
 _WHOLE = (*gates.PREPARING, qml.QubitUnitary)  # their pieces are many, and tell nothing
 
 
-def opened(operation: Operator, keep: Callable[[Operator], bool] | None = None) -> Iterator[Any]:
+def opened(
+    operation: Operator, keep: Callable[[Operator], bool] | None = None
+) -> Iterator[Operator]:
     """Yield the pieces of a gate, down to those that are described or are to be kept."""
     known = gates.describe(operation)
     whole = known.moves is not None or known.generator is not None
@@ -61,7 +65,9 @@ def pieces(operation: Operator, merge: bool = True) -> list[Operator] | None:
 
 
 def _decomposition(operation: Operator) -> list[Operator] | None:
-    return list(operation.decomposition()) if operation.has_decomposition else None
+    if not operation.has_decomposition:
+        return None
+    return list(map(with_ordered_ends, operation.decomposition()))
 
 
 def _lasting_pieces(operation: Operator) -> list[Operator] | None:
@@ -82,7 +88,7 @@ def _lasting_pieces(operation: Operator) -> list[Operator] | None:
     return inner if same else None
 
 
-def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
+def _wrapped_pieces(operation: Operator, merge: bool) -> list[Operator] | None:
     base = operation.base
     if isinstance(operation, qml.ops.Pow):
         return _power_pieces(operation)
@@ -110,7 +116,7 @@ def _wrapped_pieces(operation: Any, merge: bool) -> list[Operator] | None:
     return [qml.ctrl(piece, *control, operation.work_wire_type) for piece in inner]
 
 
-def _power_pieces(operation: Any) -> list[Operator] | None:
+def _power_pieces(operation: Operator) -> list[Operator] | None:
     base, power = operation.base, operation.z
     if isinstance(base, qml.ops.Exp):
         terms, time = _exponent(base.base, base.coeff)
@@ -126,7 +132,7 @@ def _power_pieces(operation: Any) -> list[Operator] | None:
     return _decomposition(operation)
 
 
-def _warn_of_branch(operation: Any, angle: Any, coeffs: list[Any]) -> None:
+def _warn_of_branch(operation: Operator, angle: TensorLike, coeffs: list[TensorLike]) -> None:
     """The root of a matrix multiplies each phase only after bringing it between −π and π."""
     values = [angle, *coeffs]
     if not gates.takes_root(operation) or not any_traced([operation.z, *values]):
@@ -152,11 +158,11 @@ def _terms(operator: Operator) -> Terms:
     return [(w, times(f, c)) for f, terms in pauli_parts(operator) for w, c in terms.items()]
 
 
-def _real_terms(sentence: Any) -> Terms:
+def _real_terms(sentence: PauliSentence) -> Terms:
     return [(word, complex(coeff).real) for word, coeff in sentence.items()]
 
 
-def _exponent(base: Any, coeff: Any) -> tuple[Terms, Any]:
+def _exponent(base: Operator, coeff: TensorLike) -> tuple[Terms, TensorLike]:
     """Write exp(c · A) as exp(−itG), with real t and G. Raise a ValueError if it is not unitary."""
     time = 1j * coeff
     while isinstance(base, qml.ops.SProd):
@@ -170,14 +176,14 @@ def _exponent(base: Any, coeff: Any) -> tuple[Terms, Any]:
     return [(word, c) for (word, _), c in zip(terms, real, strict=True)], _real(time * phase)
 
 
-def _real(value: Any) -> Any:
+def _real(value: TensorLike) -> TensorLike:
     known = known_value(value)
     if known is not None and np.abs(np.imag(known)).max() > 1e-7 * np.abs(known).max():
         raise ValueError
     return qml.math.real(value)
 
 
-def _evolution(operation: Any) -> tuple[Terms, Any] | None:
+def _evolution(operation: Operator) -> tuple[Terms, TensorLike] | None:
     """Return the (P, c) and t of a gate that applies each exp(−itcP) in turn."""
     settings = operation.hyperparameters
     if type(operation) in (qml.CommutingEvolution, qml.ApproxTimeEvolution):
@@ -194,7 +200,7 @@ def _evolution(operation: Any) -> tuple[Terms, Any] | None:
     return (terms, time) if all_commute([word for word, _ in terms]) else None
 
 
-def _rotations(terms: Terms, time: Any, merge: bool) -> list[Operator]:
+def _rotations(terms: Terms, time: TensorLike, merge: bool) -> list[Operator]:
     """Return a rotation for each word, but one gate for words that only move ones together."""
     if not merge or any(qml.math.requires_grad(coeff) for _, coeff in terms):
         return [rotation(word, time * coeff) for word, coeff in terms]
@@ -208,7 +214,7 @@ def _rotations(terms: Terms, time: Any, merge: bool) -> list[Operator]:
     return found
 
 
-def _in_eigenbasis(operation: Any) -> list[Operator] | None:
+def _in_eigenbasis(operation: Operator) -> list[Operator] | None:
     """Write exp(−itG), for a constant G whose words do not commute, as rotations about Z words."""
     base, coeff, wires = operation.base, operation.coeff, operation.wires
     while isinstance(base, qml.ops.SProd):
@@ -224,7 +230,7 @@ def _in_eigenbasis(operation: Any) -> list[Operator] | None:
     return [qml.QubitUnitary(vectors.conj().T, wires), *turns, qml.QubitUnitary(vectors, wires)]
 
 
-def _around_matrix(operation: Any) -> list[Operator] | None:
+def _around_matrix(operation: Operator) -> list[Operator] | None:
     """Write a trained U on one wire as U₀ · RZ RY RX, where U₀ is its present value, held fixed.
 
     The three angles are then 0, where they are smooth functions of U, unlike Euler's.

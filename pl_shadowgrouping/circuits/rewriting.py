@@ -1,11 +1,12 @@
 """Telling a device transform that only rewrites gates from one that changes what they do."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform
 
 _MAX_WIRES = 6
 _COMPILING = (
@@ -16,21 +17,21 @@ _COMPILING = (
 )
 
 
-def only_compiles(transforms: Sequence[Any]) -> bool:
+def only_compiles(transforms: Sequence[BoundTransform]) -> bool:
     """Tell whether all are PennyLane's own ways to write the same gates."""
     return all(t.tape_transform.__module__.startswith(_COMPILING) for t in transforms)
 
 
 @qml.QueuingManager.stop_recording()
 def only_rewrites(
-    transforms: Sequence[Any], circuit: QuantumScript, variants: Sequence[Any]
+    transforms: Sequence[BoundTransform], circuit: QuantumScript, variants: Sequence[Operator]
 ) -> bool:
     """Tell whether each gate of the circuit, and each shifted variant, keeps its matrix."""
     if only_compiles(transforms):
         return True
     pipeline = qml.CompilePipeline(list(transforms))
 
-    def rewritten(operations: Sequence[Any]) -> list[Any]:
+    def rewritten(operations: Sequence[Operator]) -> list[Operator]:
         return pipeline([circuit.copy(operations=list(operations))])[0][0].operations
 
     each = []
@@ -43,7 +44,7 @@ def only_rewrites(
     return len(whole) == len(in_turn) and all(map(qml.equal, whole, in_turn))
 
 
-def _are_equal(pieces: list[Any], gate: Any) -> bool:
+def _are_equal(pieces: list[Operator], gate: Operator) -> bool:
     if len(pieces) == 1 and (pieces[0] is gate or qml.equal(pieces[0], gate, rtol=0, atol=0)):
         return True
     wires = gate.wires

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operation, Operator
+from pennylane.typing import TensorLike
+from pennylane.wires import WiresLike
 
 Word = Mapping[Hashable, str]  # the letter on each wire that has one
 
@@ -19,13 +20,15 @@ class PauliRotations(Operation):
     num_params, ndim_params, grad_method = 1, (0,), "A"
 
     def __init__(
-        self, angle: Any, wires: Any, words: tuple[str, ...], coeffs: tuple[float, ...]
+        self, angle: TensorLike, wires: WiresLike, words: tuple[str, ...], coeffs: tuple[float, ...]
     ) -> None:
         self.hyperparameters.update(words=words, coeffs=coeffs)
         super().__init__(angle, wires=wires)
 
     @staticmethod
-    def compute_decomposition(angle: Any, wires: Any, words: Any, coeffs: Any) -> list[Operator]:
+    def compute_decomposition(
+        angle: TensorLike, wires: WiresLike, words: tuple[str, ...], coeffs: tuple[float, ...]
+    ) -> list[Operator]:
         pairs = zip(words, coeffs, strict=True)
         return [rotation(_spread(word, wires), -coeff * angle) for word, coeff in pairs]
 
@@ -42,14 +45,14 @@ def _spread(letters: str, wires: Sequence[Hashable]) -> qml.pauli.PauliWord:
     return qml.pauli.PauliWord(dict(zip(wires, letters, strict=True)))
 
 
-def rotation(word: Word, time: Any) -> Operator:
+def rotation(word: Word, time: TensorLike) -> Operator:
     """Return exp(−i · time · word)."""
     if not word:
         return qml.GlobalPhase(time)
     return qml.PauliRot(2 * time, "".join(word.values()), list(word))
 
 
-def as_one_gate(terms: Sequence[tuple[Word, float]], time: Any) -> PauliRotations:
+def as_one_gate(terms: Sequence[tuple[Word, float]], time: TensorLike) -> PauliRotations:
     """Return exp(−i · time · Σ c P), scaled so that an excitation has its usual angle."""
     wires = list(dict.fromkeys(wire for word, _ in terms for wire in word))
     totals: dict[str, float] = {}

@@ -2,9 +2,15 @@
 
 from ..estimation.method import MeasuringMethod
 from ..estimation.plain import PlainMethod
+from .auto import AutoMethod
+from .extrapolation.method import ExtrapolationMethod
 from .twin.method import TwinMethod
 
-_METHODS: dict[str, MeasuringMethod] = {"auto": TwinMethod()}
+_METHODS: dict[str, MeasuringMethod] = {
+    "auto": AutoMethod(),
+    "twin": TwinMethod(),
+    "extrapolation": ExtrapolationMethod(),
+}
 
 
 def method_named(mitigation: object) -> MeasuringMethod:

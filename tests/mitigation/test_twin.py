@@ -1,4 +1,4 @@
-"""`mitigation="auto"`, on a device whose noise is known exactly."""
+"""`mitigation="twin"`, on a device whose noise is known exactly."""
 
 import warnings
 from functools import cache
@@ -55,7 +55,7 @@ def ideal(**options):
 
 
 def mitigated(qnode, **options):
-    return sg.estimate(qnode, mitigation="auto", **options)
+    return sg.estimate(qnode, mitigation="twin", **options)
 
 
 def calibrated():
@@ -162,14 +162,14 @@ def test_random_circuits_without_noise_are_unbiased(seed):
     angles = [rng.normal(0, 0.3, 3), np.zeros(3), np.array([np.pi, 0, 0.2])][seed // 4]
     with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
         result = mitigated(qnode, **options)(angles)
-        slopes = sg.estimate_gradient(qnode, mitigation="auto", **options)(angles)
+        slopes = sg.estimate_gradient(qnode, mitigation="twin", **options)(angles)
     assert abs(result.value - exact(angles)) < 5 * result.std_error + 1e-9
     assert (abs(slopes.value - differences(exact, angles)) < 5 * slopes.std_error + 1e-6).all()
 
 
 @pytest.mark.parametrize("angle", [0.0, 1e-9, np.pi - ANGLE, np.pi, 2 * np.pi])
 def test_at_special_angles(angle):
-    result, slope = mitigated(node())(angle), sg.estimate_gradient(node(), mitigation="auto")(angle)
+    result, slope = mitigated(node())(angle), sg.estimate_gradient(node(), mitigation="twin")(angle)
     truth, true_slope = ideal()(angle), qml.grad(ideal())(trainable(angle))
     assert abs(result.value - truth) < abs(result.unmitigated - truth) / 30
     assert abs(slope.value - true_slope) < abs(slope.unmitigated - true_slope) / 3
@@ -185,7 +185,7 @@ def test_a_diagonal_hamiltonian_gets_the_whole_budget(options):
 
 def test_each_entry_of_a_shot_vector_has_its_own_twin():
     device = Noisy(4, depolarising(0.005))
-    values = sg.shadow_grouping(node(device, (MANY, MANY)), mitigation="auto")(ANGLE)
+    values = sg.shadow_grouping(node(device, (MANY, MANY)), mitigation="twin")(ANGLE)
     assert values == pytest.approx([ideal()(ANGLE)] * 2, abs=1.6e-3)
     assert (values[0] != values[1], sum(device.log)) == (True, 2 * MANY)
 
@@ -220,7 +220,7 @@ def test_channels_in_the_circuit_are_noise():
 
 
 def test_gradients_agree_with_the_slope_of_the_mitigated_energy():
-    energy = sg.shadow_grouping(node(shots=10**11), mitigation="auto")
+    energy = sg.shadow_grouping(node(shots=10**11), mitigation="twin")
     slope = (energy(0.7) - energy(0.5)) / (2 * np.sin(0.1))
     result = sg.estimate_gradient(energy)(0.6)
     assert result.value == pytest.approx(slope, abs=3e-4)
@@ -232,7 +232,7 @@ def test_gradients_agree_with_the_slope_of_the_mitigated_energy():
 
 def test_under_jit():
     jax = pytest.importorskip("jax")
-    energy = sg.shadow_grouping(node(), mitigation="auto")
+    energy = sg.shadow_grouping(node(), mitigation="twin")
     value, slope = jax.jit(jax.value_and_grad(energy))(0.6)
     assert (value, slope) == pytest.approx(
         (energy(0.6), qml.grad(energy)(trainable(0.6))), abs=3e-4
@@ -248,7 +248,7 @@ def test_broadcasting_several_expvals_and_other_measurements():
     np.testing.assert_allclose(result.value, truth, atol=2e-3)
     assert np.shape(result.fidelity) == np.shape(result.unmitigated) == (2, 2)
     both = node(measure=lambda: (*measure(), qml.counts(wires=[0])))
-    *values, counts = sg.shadow_grouping(both, mitigation="auto")(angles)
+    *values, counts = sg.shadow_grouping(both, mitigation="twin")(angles)
     np.testing.assert_allclose(values, result.value, atol=3e-4)
     assert sum(counts[0].values()) == MANY
 
@@ -263,7 +263,7 @@ def test_rounds(goal):
     assert result.shots == sum(device.log)
 
 
-@pytest.mark.parametrize("mitigation", [None, "auto"])
+@pytest.mark.parametrize("mitigation", [None, "twin"])
 def test_later_rounds_plan_for_the_leakage_seen(mitigation):
     options = {"symmetry": "auto", "mitigation": mitigation, "std_error": 2e-3}
     real = Planner.allowing_for
@@ -278,7 +278,7 @@ def test_later_rounds_plan_for_the_leakage_seen(mitigation):
 def test_max_shots_holds_for_the_twin_too(estimator, options):
     device = Noisy(4, depolarising(0.005))
     with pytest.warns(sg.ShadowGroupingWarning, match="short of std_error"):
-        estimator(node(device), mitigation="auto", std_error=1e-5, max_shots=54_300, **options)(
+        estimator(node(device), mitigation="twin", std_error=1e-5, max_shots=54_300, **options)(
             ANGLE
         )
     assert 50_000 < sum(device.log) <= 54_300
@@ -286,7 +286,7 @@ def test_max_shots_holds_for_the_twin_too(estimator, options):
 
 def test_dry_run_counts_the_twin_and_a_checkpoint_keeps_it(tmp_path):
     device = Paid()
-    energy = sg.shadow_grouping(node(device, 2000), mitigation="auto", checkpoint=tmp_path / "c")
+    energy = sg.shadow_grouping(node(device, 2000), mitigation="twin", checkpoint=tmp_path / "c")
     cost, device.fail_at = sg.dry_run(energy, gradient=True)(ANGLE), 6
     assert (
         sg.dry_run(sg.estimate(energy))(ANGLE) == sg.dry_run(energy)(ANGLE) == sg.Cost(9, 2000, 9)
@@ -343,7 +343,7 @@ def test_local_noise_leaves_a_gradient_alone():
 
     fields = node(wide, prepare=rotated, measure=lambda: qml.expval(qml.sum(*map(Z, range(6)))))
     with pytest.warns(sg.ShadowGroupingWarning, match="overshoot"):
-        result = sg.estimate_gradient(fields, mitigation="auto")(0.3)
+        result = sg.estimate_gradient(fields, mitigation="twin")(0.3)
     assert result.value == result.unmitigated
 
 
@@ -368,7 +368,7 @@ def heisenberg():
 def test_noise_that_lowers_f_but_spares_the_slopes(noise, prepare, measure, reason):
     qnode = node(Noisy(4, **noise), prepare=prepare, measure=measure)
     with pytest.warns(sg.ShadowGroupingWarning, match=reason):
-        result = sg.estimate_gradient(qnode, mitigation="auto")(0.1)
+        result = sg.estimate_gradient(qnode, mitigation="twin")(0.1)
     assert (result.value, result.fidelity < 0.999) == (result.unmitigated, True)
 
 
@@ -397,15 +397,15 @@ def test_givens_rotations_are_not_made_worse(estimator, shots, noise, place, siz
     qnode = node(Noisy(4, *NOISES[noise]()), shots, prepare, lambda: qml.expval(hamiltonian))
     angles = size * np.random.default_rng([4, 28, len(noise)]).normal(size=(5, 12))[place]
     with pytest.warns(sg.ShadowGroupingWarning, match=reason):
-        result = estimator(qnode, mitigation="auto")(angles)
+        result = estimator(qnode, mitigation="twin")(angles)
     np.testing.assert_array_equal(result.value, result.unmitigated)
 
 
 @pytest.mark.parametrize("goal", [{}, {"std_error": 2e-4, "max_shots": MANY}])
 def test_a_gradient_at_a_minimum_is_left_alone(goal):
     qnode = node(Noisy(4, depolarising(0.05)))
-    with pytest.warns(sg.ShadowGroupingWarning, match="so near 0"):
-        result = sg.estimate_gradient(qnode, mitigation="auto", **goal)(ANGLE)
+    with pytest.warns(sg.ShadowGroupingWarning, match="gradient near 0"):
+        result = sg.estimate_gradient(qnode, mitigation="twin", **goal)(ANGLE)
     assert result.value == result.unmitigated
 
 
@@ -414,15 +414,15 @@ def test_one_slope_near_0_is_corrected_with_the_others():
         excited(angles[0])
         qml.SingleExcitation(angles[1], [0, 2])
 
-    angles = trainable([ANGLE, 0.3])
-    result = sg.estimate_gradient(node(prepare=prepare), mitigation="auto")(angles)
+    angles = trainable([ANGLE, 0.6])
+    result = sg.estimate_gradient(node(prepare=prepare), mitigation="twin")(angles)
     truth = qml.grad(ideal(prepare=prepare))(angles)
-    assert abs(truth[0]) < 0.01 and (result.value != result.unmitigated).all()
+    assert abs(truth[0]) < abs(truth[1]) / 10 and (result.value != result.unmitigated).all()
     assert np.linalg.norm(result.value - truth) < np.linalg.norm(result.unmitigated - truth) / 3
 
 
 def test_a_noiseless_gradient_is_not_warned_of():
-    result = sg.estimate_gradient(node(Noisy(4), prepare=layer, measure=field), mitigation="auto")(
+    result = sg.estimate_gradient(node(Noisy(4), prepare=layer, measure=field), mitigation="twin")(
         0.1
     )
     truth = qml.grad(ideal(prepare=layer, measure=field))(trainable(0.1))
@@ -542,20 +542,20 @@ def measuring(angle):
         (lambda d: mitigated(node(d, prepare=measuring))(0.1), "unitary gates only"),
         (
             lambda d: sg.estimate_gradient(
-                node(d, prepare=lambda p: qml.BitFlip(p, 0)), mitigation="auto"
+                node(d, prepare=lambda p: qml.BitFlip(p, 0)), mitigation="twin"
             )(0.1),
             "removes BitFlip as noise",
         ),
         (lambda d: mitigated(node(d, 10))(0.1), "least budget that can is 26"),
         (lambda d: mitigated(node(d, 100), plan=sg.make_plan(hydrogen(), 100))(0.1), "plan="),
         (
-            lambda d: qml.grad(sg.shadow_grouping(node(d, diff_method="spsa"), mitigation="auto"))(
+            lambda d: qml.grad(sg.shadow_grouping(node(d, diff_method="spsa"), mitigation="twin"))(
                 trainable(0.1)
             ),
             "first derivatives only",
         ),
         (
-            lambda d: qml.gradients.param_shift(sg.shadow_grouping(node(d), mitigation="auto"))(
+            lambda d: qml.gradients.param_shift(sg.shadow_grouping(node(d), mitigation="twin"))(
                 trainable(0.1)
             ),
             "first derivatives only",
@@ -564,7 +564,7 @@ def measuring(angle):
             lambda d: qml.grad(
                 sg.shadow_grouping(
                     qml.QNode(lambda c: qml.expval(qml.s_prod(c, Z(0))), d, shots=100),
-                    mitigation="auto",
+                    mitigation="twin",
                 )
             )(trainable(0.1)),
             "traced or trained",

@@ -1,5 +1,6 @@
 """A circuit's twin: the same gates, at angles at which they prepare a known basis state."""
 
+import heapq
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache
@@ -17,9 +18,12 @@ from ...support.bits import Array
 _TINY = 2e-3
 MOST_LOST = 2e-5  # of the fidelity, to all tiny angles together
 _SHRINKINGS = 8
+_UNDERSHOOT = 0.9  # of the size at which the tiny angles would just lose that much
 _SMALL = 1e-2  # an amplitude whose square is left out while the tiny angles are followed
 _ROUNDING = 1e-6  # admits single precision
+_VANISHED = 100 * _ROUNDING  # an amplitude that only the rounding of many gates has left
 _MAX_AMPLITUDES = 4096
+_OVERLAP_AMPLITUDES = 256  # the largest, which are enough to tell a near state from a far one
 _MAX_MATRIX_WIRES = 6
 
 _Rule = Callable[[Array], Array]
@@ -55,11 +59,11 @@ def twin_of(operations: Sequence[Operator], wires: Sequence[Hashable], compiled:
             twin = Twin([_turned(op, _nudged(rule, scale)) for op in operations], bits)
             if (lost := _lost(twin, wires)) <= MOST_LOST:
                 return twin
-            scale *= 0.9 * np.sqrt(MOST_LOST / lost)
+            scale *= _UNDERSHOOT * np.sqrt(MOST_LOST / lost)
     raise ValueError(
-        "mitigation='auto' needs a circuit that prepares one basis state when its angles are 0, "
+        "mitigation='twin' needs a circuit that prepares one basis state when its angles are 0, "
         "as excitations of a Hartree-Fock state do. This one prepares a superposition, as QAOA "
-        "does. Pass mitigation=None."
+        "does. Pass mitigation='extrapolation'."
     )
 
 
@@ -150,7 +154,7 @@ def _basis_state(operations: Sequence[Operator], wires: Sequence[Hashable]) -> A
     """Follow the few amplitudes of a twin, and return the measured bits if they are certain."""
     state: _State = {0: 1}
     for gate, places in _placed(operations, wires):
-        state = {k: a for k, a in _applied(gate, places, state).items() if abs(a) > 100 * _ROUNDING}
+        state = {k: a for k, a in _applied(gate, places, state).items() if abs(a) > _VANISHED}
         if len(state) > _MAX_AMPLITUDES:
             return None
     measured = {key % 2 ** len(wires) for key in state}
@@ -169,8 +173,24 @@ def _lost(twin: Twin, wires: Sequence[Hashable]) -> float:
         if len(state) > 2 * _MAX_AMPLITUDES:
             keys = sorted(state, key=lambda key: abs(state[key]))
             dropped += sum(abs(state.pop(key)) ** 2 for key in keys[:-_MAX_AMPLITUDES])
-    own, mask = sum(int(bit) << q for q, bit in enumerate(twin.bits)), 2 ** len(wires) - 1
+    own, mask = _key_of(twin.bits), 2 ** len(wires) - 1
     return dropped + sum(abs(a) ** 2 for key, a in state.items() if key & mask != own)
+
+
+@qml.QueuingManager.stop_recording()
+def overlap_with(bits: Array, operations: Sequence[Operator], wires: Sequence[Hashable]) -> float:
+    """Return the chance that the noiseless circuit shows these bits, by its largest amplitudes."""
+    state: _State = {0: 1}
+    for gate, places in _placed(without_noise(operations), wires):
+        state = _applied(gate, places, state)
+        if len(state) > _OVERLAP_AMPLITUDES:
+            state = dict(heapq.nlargest(_OVERLAP_AMPLITUDES, state.items(), lambda e: abs(e[1])))
+    own, mask = _key_of(bits), 2 ** len(wires) - 1
+    return sum(abs(a) ** 2 for key, a in state.items() if key & mask == own)
+
+
+def _key_of(bits: Array) -> int:
+    return sum(int(bit) << q for q, bit in enumerate(bits))
 
 
 def _placed(
@@ -195,8 +215,9 @@ def _acting(operation: Operator) -> Iterator[Operator]:
             yield from (acting for piece in inner for acting in _acting(piece))
         else:
             raise ValueError(
-                f"mitigation='auto' cannot tell what {gate.name} on wires {list(gate.wires)} does "
-                "in the circuit's twin. It takes unitary gates only. Pass mitigation=None."
+                f"mitigation='twin' cannot tell what {gate.name} on wires {list(gate.wires)} does "
+                "in the circuit's twin. It takes unitary gates only. "
+                "Pass mitigation='extrapolation'."
             )
 
 

@@ -5,7 +5,6 @@ amplitude a, and X on those wires then has the mean 2 Re a. On an odd number, Y 
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,20 +13,18 @@ from ...readout.incidence import Incidence
 from ...statistics.linear import LinearEstimator
 from ...statistics.run import Run
 from ...support.bits import Array, count_ones, pack
-
-_PATTERNS = 32
-_NOISE = 4  # standard errors, with room for many patterns
+from .tuning import COHERENT_PATTERNS, SURE
 
 
-def beyond_noise(means: Any, errors: Any, threshold: float) -> Any:
+def beyond_noise(means: Array | float, errors: Array | float, threshold: float) -> Array:
     """Return the sizes of means less one standard error; 0 within `threshold` of those."""
-    return (abs(means) - errors) * (abs(means) > threshold * errors)
+    return np.where(np.abs(means) > threshold * errors, np.abs(means) - errors, 0)
 
 
 def commonest_flips(in_z: Run, bits: Array) -> Array:
     """Return the packed differences between the bits and the commonest other outcomes."""
     flips = (in_z.outcomes.bits ^ pack(bits[None]))[np.argsort(-in_z.outcomes.counts)]
-    return np.unique(flips[flips.any(axis=1)][:_PATTERNS], axis=0)
+    return np.unique(flips[flips.any(axis=1)][:COHERENT_PATTERNS], axis=0)
 
 
 def frequencies(in_z: Run, strings: Array) -> Array:
@@ -42,7 +39,7 @@ def real_parts(in_x: Run, flips: Array) -> Array:
 
 def imaginary_parts(in_y: Run, flips: Array) -> Array:
     """The same for |Im a| and the setting Y…Y, which says nothing of even patterns."""
-    return _least_means(in_y, flips, flips) / 2 * (count_ones(flips) % 2)
+    return np.where(count_ones(flips) % 2 == 1, _least_means(in_y, flips, flips) / 2, 0)
 
 
 def _least_means(checks: Run, x: Array, z: Array) -> Array:
@@ -58,4 +55,4 @@ def _least_means(checks: Run, x: Array, z: Array) -> Array:
     if calibration := incidence.calibration:
         spins = np.abs(calibration._spins).max(axis=1)
         np.maximum.at(largest, incidence.terms, incidence.products(spins))
-    return beyond_noise(run.term_estimates, largest / np.sqrt(run.estimator.hits), _NOISE)
+    return beyond_noise(run.term_estimates, largest / np.sqrt(run.estimator.hits), SURE)

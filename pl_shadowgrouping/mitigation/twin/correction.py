@@ -3,12 +3,14 @@
 Each check leaves room for the shots' noise, so it speaks only of what the data show.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from ...paulis.declarations import commutes
 from ...statistics.empirical_bounds import WeightedRuns
 from ...statistics.estimate import weighted_value
 from ...statistics.ratio import ratio_bound
@@ -23,37 +25,44 @@ from .coherence import (
     real_parts,
 )
 from .rounds import TwinEvidence, reread
-from .selection import SectorSelection, lost_from_count
+from .selection import SectorSelection
+from .tuning import (
+    FIDELITY_DELTA,
+    LEAST_COHERENT,
+    LEAST_CORRECTION,
+    LEAST_ERROR,
+    LEAST_FIDELITY,
+    LEAST_OVERLAP,
+    LIKELY,
+    MOST_COHERENT,
+    MOST_LEAK_GAP,
+    NUMERATOR_DELTA,
+    SURE,
+    SURE_SHIFT,
+    UNCORRECTED_DELTA,
+    UNLIKE_TWIN,
+    UNSEEN_ERRORS,
+)
 
-LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
-_LEAST_OVERLAP = 0.5
-_MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
-_LEAST_COHERENT = 5e-4  # a chance that the twin's own tiny angles stay below
-_SLOPE_MARGIN = 1.3  # since Z on a term's wires only resembles the term
-_UNSELECTED_SLOPE_MARGIN = 2.25  # damping takes half as much from a slope as from a term
-_STRAY_SLOPE = 0.5  # of a slope's parts: what a wrong state in the sector adds to it
-_MOST_LEAK_GAP = 0.3  # of the greater leakage
-# Parts of δ. Whether the correction is made depends on the shots, so both values need their bound.
-_NUMERATOR, _FIDELITY, _UNCORRECTED = 0.7, 0.1, 0.2
+_ROUNDING = 1e-9  # of the coefficients, which stands in for noise where the shots have none
 
 LOW = f"the twin's fidelity is below {LEAST_FIDELITY}. Use a shorter circuit or better qubits"
 FAR = (
     "the state is too far from its twin's basis state: their overlap is below "
-    f"{_LEAST_OVERLAP}, so the twin's noise says little of it"
+    f"{LEAST_OVERLAP}, so the twin's noise says little of it"
 )
 LEAKS = (
     "the state and its twin leave the sector at different rates. Either symmetry= is wrong, or "
     "the device does not run both with the same gates"
 )
-LOCAL = (
-    "dividing by the whole fidelity may overshoot here: most errors miss each term, or the "
-    "correction is a small difference of large parts"
+OVERSHOOT = (
+    "dividing by the fidelity may overshoot: the correction is hardly larger than its own "
+    "systematic error. That is so where most errors miss each term, and for a gradient near 0"
 )
-STATIONARY = "the gradient is so near 0 that the correction is smaller than its own error"
 COHERENT = "the twin shows coherent errors, which a fidelity does not describe"
 
 
-def _value(runs: WeightedRuns) -> float:
+def value_of(runs: WeightedRuns) -> float:
     return sum(w * run.value for w, run in runs)
 
 
@@ -85,42 +94,36 @@ class TwinShots:
         return weighted_value(reread(self.runs, self.selection.contrast(sizes)))
 
     @cached_property
-    def doubt_of_slopes(self) -> str | None:
-        """A slope that keeps the part c gains from 1/F if c/F − 1 < 1 − c."""
-        selection, (fidelity, error) = self.selection, self.fidelity
-        if fidelity < LEAST_FIDELITY:
-            return LOW
-        sizes, diagonal = np.abs(selection.table.coeffs), selection.is_diagonal
-        if selection.sector:  # which takes F from a diagonal term, whichever wires it is on
-            contrast, noise = self.contrast(sizes * ~diagonal)
-            margin = _SLOPE_MARGIN
-        else:  # the flips that the twin shows may well spare the other terms
-            contrast, noise = self.contrast(sizes * diagonal)
-            share = max(sizes @ diagonal / (sizes.sum() or 1), 1e-3)
-            margin = max(_SLOPE_MARGIN / share, _UNSELECTED_SLOPE_MARGIN)
-        best = min(fidelity + 2 * error + MOST_LOST, 1)
-        if 1 - contrast + 3 * noise < margin * (1 - best) / (1 + best) - 1e-9:
-            return LOCAL
-        # An amplitude moves a slope in proportion to itself, and the correction to 1 − F.
-        outweighs = 2 * (self._amplitude - np.sqrt(MOST_LOST)) > abs(1 - fidelity)
-        return COHERENT if outweighs or self.is_rotated else None
+    def inside(self) -> float:
+        """The chance to stay in the sector."""
+        return value_of(reread(self.runs, self.selection.inside()))
 
     @cached_property
-    def strays(self) -> float:
-        """The least chance of an error that selecting on the sector does not remove."""
-        wrong = reread(self.runs, self.selection.inside() - self.selection.overlap())
-        chance, error = weighted_value(wrong)
-        return max(chance - 2 * error, 0)
+    def rotates_slopes(self) -> bool:
+        """An amplitude moves a slope in proportion to itself, and the correction to 1 − F."""
+        outweighs = 2 * (self._amplitude - np.sqrt(MOST_LOST)) > abs(1 - self.fidelity[0])
+        return outweighs or self.is_rotated
 
     @cached_property
     def flips(self) -> Array:
-        return commonest_flips(_largest(self.runs), self.selection.bits)
+        return commonest_flips(largest(self.runs), self.selection.bits)
+
+    def missed(self, sizes: Array) -> float:
+        """The share of the commonest errors that miss a term's wires, for terms of these sizes."""
+        table, bits = self.selection.table, self.selection.bits
+        chances = frequencies(largest(self.runs), self.flips ^ pack(bits[None]))
+        if not (chances.any() and sizes.any()):
+            return 0.0
+        touches = (self.flips[:, None] & (table.x | table.z)).any(axis=2)
+        return float(
+            chances @ np.where(touches, 0, sizes).sum(axis=1) / chances.sum() / sizes.sum()
+        )
 
     def amplitudes(self, parts: Callable[[Run, Array], Array]) -> Array:
         """Return what the checks show of each of the `flips`, over the basis state's amplitude."""
         if not self.checks:
             return np.zeros(len(self.flips))
-        return parts(_largest(self.checks), self.flips) / self.fidelity[0]
+        return parts(largest(self.checks), self.flips) / self.fidelity[0]
 
     @cached_property
     def _amplitude(self) -> float:
@@ -132,7 +135,7 @@ class TwinShots:
     def is_rotated(self) -> bool:
         """Tell whether much of the error is a rotation, which lowers F but shrinks nothing."""
         fidelity = self.fidelity[0]
-        most = max(_MOST_COHERENT * abs(1 - fidelity), _LEAST_COHERENT)
+        most = max(MOST_COHERENT * abs(1 - fidelity), LEAST_COHERENT)
         return fidelity * self._amplitude**2 > most
 
 
@@ -142,13 +145,19 @@ class CorrectedGradient:
 
     slopes: list["TwinCorrection"] = field(default_factory=list)
 
+    @property
+    def judged(self) -> list["TwinCorrection"]:
+        return [slope for slope in self.slopes if slope.twin.fidelity[0] >= LEAST_FIDELITY]
+
     @cached_property
-    def is_small_difference(self) -> bool:
-        """Near a stationary point the correction vanishes, but what wrong states add does not."""
-        slopes = [slope for slope in self.slopes if slope.twin.fidelity[0] >= LEAST_FIDELITY]
-        figures = [(s.size, s.noise, s.parts * s.twin.strays) for s in slopes]
-        size, noise, strayed = np.linalg.norm(figures, axis=0)
-        return size + 2 * noise < _STRAY_SLOPE * strayed
+    def may_overshoot(self) -> bool:
+        return _may_overshoot(self.judged)
+
+
+def _may_overshoot(corrections: list["TwinCorrection"]) -> bool:
+    figures = [(c.size, c.noise, c.error_if_corrected) for c in corrections]
+    size, noise, error = np.linalg.norm(figures, axis=0)
+    return bool(size + LIKELY * noise < LEAST_CORRECTION * error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,20 +183,21 @@ class TwinCorrection:
 
     @property
     def unmitigated(self) -> float:
-        return _value(self._raw)
+        return value_of(self._raw)
 
     @cached_property
-    def _ratio(self) -> float:
-        return _value(self._numerator) / self.twin.fidelity[0]
+    def ratio(self) -> float:
+        """The corrected value above E₀."""
+        return value_of(self._numerator) / self.twin.fidelity[0]
 
     @property
     def value(self) -> float:
-        return self.unmitigated if self.doubt else self.evidence.at_bits + self._ratio
+        return self.unmitigated if self.doubt else self.evidence.at_bits + self.ratio
 
     @cached_property
     def _linearised(self) -> WeightedRuns:
         """The twin's shots give both Ẽ(0) and F, so they count once, with both slopes."""
-        slopes = -self._twin_rise - self._ratio * self.twin.selection.overlap()
+        slopes = -self._twin_rise - self.ratio * self.twin.selection.overlap()
         runs = [*self.evidence.rest, *self.evidence.rise, *reread(self.twin.runs, slopes)]
         return _scaled(1 / self.twin.fidelity[0], runs)
 
@@ -199,28 +209,65 @@ class TwinCorrection:
     def bound(self, bound_of: Callable[[WeightedRuns, float], float], delta: float) -> float:
         """Bound the value's error, given a bound for weighted sums of runs."""
         if self.doubt:
-            return bound_of(self._raw, _UNCORRECTED * delta)
+            return bound_of(self._raw, UNCORRECTED_DELTA * delta)
         return ratio_bound(
-            (_value(self._numerator), bound_of(self._numerator, _NUMERATOR * delta)),
-            (self.twin.fidelity[0], bound_of(self.twin.overlap, _FIDELITY * delta)),
+            (value_of(self._numerator), bound_of(self._numerator, NUMERATOR_DELTA * delta)),
+            (self.twin.fidelity[0], bound_of(self.twin.overlap, FIDELITY_DELTA * delta)),
         )
 
     @property
     def size(self) -> float:
-        return abs(self.evidence.at_bits + self._ratio - self.unmitigated)
+        return abs(self.evidence.at_bits + self.ratio - self.unmitigated)
 
     @cached_property
     def noise(self) -> float:
-        return weighted_value(self._linearised)[1] + 1e-9 * np.abs(self.evidence.coeffs).sum()
+        return weighted_value(self._linearised)[1] + _ROUNDING * np.abs(self.evidence.coeffs).sum()
 
     @cached_property
-    def _others(self) -> float:
-        return _value(self.evidence.rest) / self.twin.fidelity[0]
+    def others(self) -> float:
+        """What the terms that flip bits add to `ratio`."""
+        return value_of(self.evidence.rest) / self.twin.fidelity[0]
+
+    @cached_property
+    def error_if_corrected(self) -> float:
+        """Estimate the bias of the corrected value.
+
+        The division by F overshoots as far as the noise leaves more than F of a term. And the
+        twin's own error holds only for the part of the state that is its basis state.
+        """
+        selection, fidelity = self.twin.selection, min(self.twin.fidelity[0], 1)
+        coeffs = selection.table.coeffs if self.gradient else self.evidence.coeffs
+        sizes, diagonal = np.abs(coeffs), selection.is_diagonal
+        if selection.sector:
+            diagonal_kept = self.twin.inside
+        else:
+            diagonal_kept = self.twin.contrast(np.where(diagonal, sizes, 0))[0]
+        # A flip on its wires takes a term from a sum that conserves the number of ones. But it may
+        # spare any other, as a bit flip spares X.
+        spared = 1.0
+        if commutes(replace(selection.table, coeffs=coeffs), np.ones(selection.table.qubits)):
+            spared = max(self.twin.missed(np.where(diagonal, 0, sizes)), UNSEEN_ERRORS)
+        others_gap, diagonal_gap = spared * (1 - fidelity), abs(diagonal_kept - fidelity)
+        if not self.evidence.rise:  # a gradient without a sector has all its terms in `others`
+            others_gap = max(others_gap, diagonal_gap)
+        twin_error = abs(value_of(reread(self.twin.runs, self._twin_rise)))
+        error = (
+            abs(self.others) * others_gap
+            + abs(self.ratio - self.others) * diagonal_gap
+            + UNLIKE_TWIN * (1 - self._overlap) * twin_error
+        )
+        return max(error, LEAST_ERROR * self.size)
 
     @property
-    def parts(self) -> float:
-        """The sizes of what the diagonal terms and the others add to E₀, which may cancel."""
-        return abs(self._ratio - self._others) + abs(self._others)
+    def systematic_error(self) -> float:
+        """Estimate the bias of `value`. If it is left alone, that includes the correction."""
+        if self.doubt == LOW:
+            return math.inf
+        return self.error_if_corrected + self.size if self.doubt else self.error_if_corrected
+
+    @cached_property
+    def may_overshoot(self) -> bool:
+        return self.gradient.may_overshoot if self.gradient else _may_overshoot([self])
 
     @cached_property
     def _overlap(self) -> float:
@@ -229,7 +276,7 @@ class TwinCorrection:
             return 1.0
         fidelity, error = self.twin.fidelity
         overlap, noise = weighted_value(self.evidence.overlap)
-        return min((overlap + 2 * np.hypot(noise, error / 2)) / fidelity, 1)
+        return min((overlap + LIKELY * np.hypot(noise, error / 2)) / fidelity, 1)
 
     @cached_property
     def doubt(self) -> str | None:
@@ -238,45 +285,23 @@ class TwinCorrection:
             return LOW
         if self._leaks_differ():
             return LEAKS
-        if self._overlap < _LEAST_OVERLAP:
+        if self._overlap < LEAST_OVERLAP:
             return FAR
-        if self.gradient:
-            doubt = self.twin.doubt_of_slopes
-            return doubt or (STATIONARY if self.gradient.is_small_difference else None)
-        if self.size + 2 * self.noise < self._least_correction():
-            return LOCAL
-        return COHERENT if self.size > 2 * self.noise and self._is_coherent() else None
+        if self.gradient and self.twin.rotates_slopes:
+            return COHERENT
+        if self.may_overshoot:
+            return OVERSHOOT
+        return COHERENT if self.size > LIKELY * self.noise and self._is_coherent() else None
 
     def _leaks_differ(self) -> bool:
         if not self.twin.selection.sector:
             return False
         twin = reread(self.twin.runs, self.twin.selection.inside())
         gap, noise = weighted_value([*self.evidence.inside, *_scaled(-1, twin)])
-        leakage = max(1 - min(_value(self.evidence.inside), _value(twin)), 0)
+        leakage = max(1 - min(value_of(self.evidence.inside), value_of(twin)), 0)
         # One shot more may have leaked where none did.
         unseen = sum(w / run.estimator.shots.sum() for w, run in (*self.evidence.inside, *twin))
-        return abs(gap) > _MOST_LEAK_GAP * leakage + 4 * (noise + unseen)
-
-    def _least_correction(self) -> float:
-        """A correction helps if it is more than twice its own error, so return twice that.
-
-        The error is the overshoot where the noise spares more of a term than F, and a margin for
-        what the twin cannot see, which grows with the state's distance from it. Only with a sector
-        is the twin trusted on the first.
-        """
-        selection, (fidelity, error) = self.twin.selection, self.twin.fidelity
-        others, parts, best = self._others, self.parts, min(fidelity + 2 * error, 1)
-        if not selection.sector:
-            # The twin's own error says little of basis states with other numbers of ones.
-            state, twin = _largest(self.evidence.overlap), _largest(self.twin.runs)
-            unlike = lost_from_count(state, twin, selection.bits) / fidelity
-            own = abs(_value(reread(self.twin.runs, self._twin_rise)))
-            return (1 - best) * (2 * abs(self._ratio) + 0.4 * parts) + 5 * unlike * own
-        contrast, noise = self.twin.contrast(np.abs(self.evidence.coeffs) * ~selection.is_diagonal)
-        return (
-            2 * abs(others) * (1 - best / max(contrast - 2 * noise, best))
-            + (1.7 - self._overlap) * (1 - best) * parts
-        )
+        return abs(gap) > MOST_LEAK_GAP * leakage + SURE * (noise + unseen)
 
     def _is_coherent(self) -> bool:
         """Tell whether the twin's amplitudes are much of its error, or may outweigh the correction.
@@ -286,21 +311,21 @@ class TwinCorrection:
         basis state, which shows in far fewer shots this way than in the other terms' own mean.
         """
         evidence, selection = self.evidence, self.twin.selection
-        if not evidence.checks:
+        if self.gradient or not evidence.checks:
             return False
         if self.twin.is_rotated:
             return True
         fidelity, sizes = self.twin.fidelity[0], self.twin.amplitudes(real_parts)
-        twin, state = _largest(self.twin.runs), _largest(evidence.overlap)
+        twin, state = largest(self.twin.runs), largest(evidence.overlap)
         strings = self.twin.flips ^ pack(selection.bits[None])
         own = np.sqrt(abs(frequencies(state, strings) - frequencies(twin, strings)) / fidelity)
         crossed = 2 * sizes * own @ abs(selection.rises(evidence.coeffs, strings))
-        shift = beyond_noise(*weighted_value(evidence.checks), 3.5)
+        shift = beyond_noise(*weighted_value(evidence.checks), SURE_SHIFT)
         couplings = abs(selection.couplings(evidence.coeffs, self.twin.flips).real)
         # The twin's tiny angles give it amplitudes too, which the state does not share.
         coupled = 2 * (sizes @ couplings - np.sqrt(MOST_LOST * couplings @ couplings))
-        return max(crossed, coupled, shift / fidelity) > _MOST_COHERENT * self.size
+        return max(crossed, coupled, shift / fidelity) > MOST_COHERENT * self.size
 
 
-def _largest(runs: WeightedRuns) -> Run:
+def largest(runs: WeightedRuns) -> Run:
     return max(runs, key=lambda weighted: weighted[0])[1]

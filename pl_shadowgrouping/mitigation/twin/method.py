@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backends.backend import Backend
 from ...circuits.energy import Energy, Experiment, ExtraGates
-from ...estimation.combination import Combination, estimators_of
+from ...estimation.combination import Combination
 from ...estimation.goals import ErrorGoal, shots_for_std_error
 from ...estimation.method import Measurement, MeasuringMethod
 from ...planning.planner import Planner
@@ -18,8 +18,13 @@ from ...statistics.estimate import Estimate, weighted_value
 from ...statistics.run import Run
 from ...support.bits import Array
 from ...support.checks import warn
-from .correction import LEAST_FIDELITY, CorrectedGradient, TwinCorrection, TwinShots
+from ..fidelity import arranged_fidelities
+from . import checkpoint_v2
+from .correction import CorrectedGradient, TwinCorrection, TwinShots
 from .rounds import TwinEvidence, TwinRound, TwinWithSector, least_shots
+from .tuning import LEAST_FIDELITY, VARIANCE_FACTOR
+
+_MOST_GROWTH = 1e3  # of a bound over its goal, beyond which the shots needed are only "many"
 
 
 def is_compiled(backend: Backend) -> bool:
@@ -31,7 +36,7 @@ class TwinMethod(MeasuringMethod):
     """Shares each energy's budget with its twin, and divides by the twin's fidelity F."""
 
     name = "twin"
-    variance_factor = 1.6  # measured on molecules, beyond 1/F²
+    variance_factor = VARIANCE_FACTOR
 
     def start(
         self,
@@ -56,18 +61,18 @@ class TwinMethod(MeasuringMethod):
         pair = TwinWithSector.of(energy, is_compiled(backend))
         [run] = backend.runs([pair.in_z(energy, shots)])
         twin = TwinShots(pair.selection, [(1.0, run)])
-        kept = (
-            twin.contrast(np.abs(pair.selection.table.coeffs))
-            if twin.doubt_of_slopes
-            else twin.fidelity
+        is_local = (
+            checkpoint_v2.doubts_slopes(twin) if backend.holds_version(2) else not pair.sector
         )
+        kept = twin.contrast(np.abs(pair.selection.table.coeffs)) if is_local else twin.fidelity
         return 1 / min(max(kept[0], LEAST_FIDELITY), 1)
 
 
 class _CorrectedOutput:
     """The rounds of one output: for each contribution to it, their shots and their evidence."""
 
-    def __init__(self) -> None:
+    def __init__(self, delta: float, goal: ErrorGoal) -> None:
+        self.delta, self.goal = delta, goal
         self.rounds: dict[int, list[tuple[float, TwinEvidence]]] = {}
         self.corrections: list[TwinCorrection] = []  # in the order of `rounds`
         self.spent = 0
@@ -91,41 +96,51 @@ class TwinMeasurement(Measurement):
             for k, (energy, _, slots) in enumerate(combination.contributions)
             if len(energy.planner.table)
         }
-        self._outputs = [_CorrectedOutput() for _ in combination.constants]
-        self._trials: dict[int, TwinRound] = {}
+        self._outputs = list(
+            map(
+                _CorrectedOutput,
+                combination.deltas(confidence),
+                combination.goals(goal or ErrorGoal()),
+            )
+        )
+        self._planned: dict[int, TwinRound] = {}
         self._runs: list[Run] = []
         self._leaks = np.zeros(2)
+        self._correct = TwinCorrection
+        if backend.holds_version(2):
+            self._correct = checkpoint_v2.Version2Correction
 
     def plan(self, combination: Combination, wanted: Array | None = None) -> list[Experiment]:
         """Return the next round's experiments. The combination differs in its plans and shots."""
-        self._trials = {
+        self._planned = {
             k: TwinRound(combination.contributions[k], pair, combination.separate, wanted)
             for k, pair in self._pairs.items()
         }
         if self._goal and self._goal.certifies and not self._runs:
-            for output in estimators_of(combination.plan()[1]):
-                parts = [(w, estimator) for w, _, estimator in output]
-                check_calibration(parts, 1 - self._confidence, self._goal.precision, adaptive=True)
-        return [experiment for trial in self._trials.values() for experiment in trial.experiments]
+            weights = combination.output_weights()
+            for k, output in enumerate(self._outputs):
+                precision = output.goal.precision
+                check_calibration(weights.estimators(k), output.delta, precision, adaptive=True)
+        return [experiment for own in self._planned.values() for experiment in own.experiments]
 
     def run(self, backend: Backend, shots: int = 1) -> list[Run]:
         """Run what was planned last, with `shots` for each energy."""
-        experiments = [e for trial in self._trials.values() for e in trial.experiments]
+        experiments = [e for own in self._planned.values() for e in own.experiments]
         runs = backend.runs(experiments)
         self.record(dict(zip(experiments, runs, strict=True)), shots)
         return runs
 
     def record(self, ran: Mapping[Experiment, Run], shots: int = 1) -> None:
-        trials = self._trials
-        self._runs += [ran[e] for trial in trials.values() for e in trial.experiments]
-        self._leaks += sum(trial.leaks(ran) for trial in trials.values())
+        planned = self._planned
+        self._runs += [ran[e] for own in planned.values() for e in own.experiments]
+        self._leaks += sum(own.leaks(ran) for own in planned.values())
         twins: dict[tuple[Run, ...], TwinShots] = {}  # shared by outputs with the same rounds
-        gradients = {k: CorrectedGradient() for k, trial in trials.items() if trial.is_gradient}
+        gradients = {k: CorrectedGradient() for k, own in planned.items() if own.is_gradient}
         changed = []
         for index, output in enumerate(self._outputs):
-            serving = [k for k, trial in trials.items() if trial.serves(index)]
+            serving = [k for k, own in planned.items() if own.serves(index)]
             for k in serving:
-                output.rounds.setdefault(k, []).append((shots, trials[k].evidence(index, ran)))
+                output.rounds.setdefault(k, []).append((shots, planned[k].evidence(index, ran)))
             if output.spent and not serving:
                 continue
             output.spent, output.corrections = output.spent + shots, []
@@ -133,7 +148,7 @@ class TwinMeasurement(Measurement):
                 evidence = TwinEvidence.pooled(rounds)
                 twin = TwinShots(self._pairs[k].selection, evidence.twin, evidence.checks)
                 twin = twins.setdefault(tuple(run for _, run in twin.runs), twin)
-                output.corrections.append(TwinCorrection(evidence, twin, gradients.get(k)))
+                output.corrections.append(self._correct(evidence, twin, gradients.get(k)))
             changed.append(output)
         for output in self._outputs:
             for k, correction in zip(output.rounds, output.corrections, strict=True):
@@ -141,21 +156,22 @@ class TwinMeasurement(Measurement):
                     gradients[k].slopes.append(correction)
         if self._goal:
             for output in changed:
-                self._judge(output, self._goal)
+                self._judge(output)
 
     def _bound(
         self, output: _CorrectedOutput, bound_of: Callable[[WeightedRuns, float], float]
     ) -> float:
-        delta = (1 - self._confidence) / max(len(output.corrections), 1)
+        delta = output.delta / max(len(output.corrections), 1)
         return sum(correction.bound(bound_of, delta) for correction in output.corrections)
 
-    def _judge(self, output: _CorrectedOutput, goal: ErrorGoal) -> None:
+    def _judge(self, output: _CorrectedOutput) -> None:
+        goal = output.goal
         spent, output.bound = output.spent, self._bound(output, growing_bound)
         output.excess = shots_for_std_error(_deviations(output), goal.std_error, spent)
         if output.bound > goal.precision:
             floor = self._bound(output, systematic)
             if floor < goal.precision:  # else no number of shots would do
-                growth = min((output.bound - floor) / (goal.precision - floor), 1e3) ** 2
+                growth = min((output.bound - floor) / (goal.precision - floor), _MOST_GROWTH) ** 2
                 output.excess = max(output.excess, (growth - 1) * spent, 1)
 
     def needs(self) -> Array:
@@ -170,20 +186,25 @@ class TwinMeasurement(Measurement):
     def estimate(self) -> Estimate:
         combination, outputs = self._combination, self._outputs
         bounds = [o.bound if self._goal else self._bound(o, fixed_bound) for o in outputs]
-        errors = [weighted_value(_deviations(output))[1] for output in outputs]
+        deviations = list(map(_deviations, outputs))
+        errors = [weighted_value(own)[1] for own in deviations]
         raw = [sum(c.unmitigated for c in output.corrections) for output in outputs]
+        biases = [sum(c.systematic_error for c in output.corrections) for output in outputs]
         fidelities = [min((c.twin.fidelity[0] for c in o.corrections), default=1) for o in outputs]
         if len(self._pairs) > 1:
-            fidelity = combination.arranged(fidelities)
+            fidelity = arranged_fidelities(combination, np.array(fidelities, float))
         else:
             fidelity = float(fidelities[np.argmax([o.spent * len(o.corrections) for o in outputs])])
-        estimate = combination.estimate(self.values, errors, bounds, self._runs, self._confidence)
+        estimate = combination.estimate(
+            self.values, errors, bounds, self._runs, self._confidence, deviations
+        )
         leakage, (outside, seen) = estimate.leakage, self._leaks
         return replace(
             estimate,
             leakage=float(outside / seen) if seen else leakage,
             unmitigated=combination.arranged(combination.constants + raw),
             fidelity=fidelity,
+            systematic_error=combination.arranged_distances(biases),
             mitigation=TwinMethod.name,
         )
 
@@ -192,7 +213,10 @@ class TwinMeasurement(Measurement):
         corrections = [c for output in self._outputs for c in output.corrections]
         for doubt in dict.fromkeys(c.doubt for c in corrections if c.doubt):
             which = "the result" if all(c.doubt for c in corrections) else "some of the results"
-            warn(f"mitigation='auto' leaves {which} uncorrected, since {doubt}.")
+            warn(
+                f"The twin leaves {which} uncorrected, since {doubt}. "
+                "Try mitigation='extrapolation'."
+            )
 
 
 def _deviations(output: _CorrectedOutput) -> WeightedRuns:

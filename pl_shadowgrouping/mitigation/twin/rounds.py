@@ -1,17 +1,19 @@
 """The circuits that one energy and its twin run within one budget, and what they show."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from pennylane.operation import Channel
+from pennylane.operation import Operator
 from scipy import sparse
 
 from ...circuits.conservation import conserves, prove
 from ...circuits.energy import Energy, Experiment
-from ...estimation.combination import Combination, Contribution
+from ...estimation.combination import Contribution
+from ...estimation.weights import OutputWeights
 from ...gradients.experiments import Slot
 from ...paulis.sector import Sector
 from ...paulis.table import PauliTable, X
@@ -22,16 +24,10 @@ from ...statistics.leakage import count_leaks
 from ...statistics.linear import LinearEstimator
 from ...statistics.run import Run
 from ...support.bits import Array
+from ..checks import check_measurable
+from . import tuning
 from .circuit import Twin, twin_of, without_noise
 from .selection import SectorSelection
-
-# Parts of the budget. Without a sector the twin's shots vary more, since none is left out.
-_TWIN, _UNSELECTED_TWIN, _GRADIENT_TWIN = 0.18, 0.28, 0.03
-_MORE_Z = 0.1  # for the state's Z circuit, which alone measures the diagonal terms
-_CHECK, _GRADIENT_CHECK, _CHECK_UNITS = 0.02, 0.006, 5  # units that the twin's other circuits share
-_UNSHIFTED = 0.01  # for a gradient's own state in Z, which shows its distance from the twin
-_LEAST_SHOTS = 20  # of any circuit of the twin
-_MOST_GRADIENT_TWINS = 16  # shifted circuits whose parts the twin takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +42,8 @@ class TwinWithSector:
         cls, energy: Energy, compiled: bool, slots: Sequence[Slot] | None = None
     ) -> "TwinWithSector":
         """Refuse what cannot be mitigated. With `slots`, the sector must survive their shifts."""
+        check_measurable(energy, slots)
         _check(energy.planner)
-        _check_trained([energy.operations[gate] for gate, _ in slots or ()])
         twin = twin_of(energy.operations, energy.wires, compiled)
         sector = energy.planner.sector or prove(without_noise(energy.operations), energy.wires)[0]
         shifted = without_noise(energy.operations[min(slots)[0] :] if slots else ())
@@ -75,24 +71,13 @@ class TwinWithSector:
 def _check(planner: Planner) -> None:
     if planner.fixed is not None:
         raise ValueError(
-            "mitigation='auto' shares the budget with a twin, so it cannot use plan=, whose shots "
-            "are fixed. Pass the plan's options in its place."
+            "mitigation='twin' shares the budget with a twin, so it cannot use plan=, whose shots "
+            "are fixed. Pass the plan's options in its place, or mitigation='extrapolation'."
         )
     if planner.caller.trains_coeffs:
         raise ValueError(
-            "mitigation='auto' judges its correction by the Hamiltonian's coefficients, which are "
-            "traced or trained here. Make them constants, or pass mitigation=None."
-        )
-    if not planner.has_pauli_terms:
-        raise ValueError("mitigation='auto' takes sums of Pauli words. Use qml.pauli_decompose.")
-
-
-def _check_trained(operations: Sequence) -> None:
-    """The twin would change with such a parameter, and the shift rule does not follow that."""
-    for channel in (operation for operation in operations if isinstance(operation, Channel)):
-        raise ValueError(
-            f"mitigation='auto' removes {channel.name} as noise, so it gives no derivative by its "
-            "strength. Make that a constant, or pass mitigation=None."
+            "mitigation='twin' judges its correction by the Hamiltonian's coefficients, which are "
+            "traced or trained here. Make them constants, or pass mitigation='extrapolation'."
         )
 
 
@@ -106,14 +91,14 @@ class TwinShares(NamedTuple):
 
     @property
     def total(self) -> int:
-        return self.twin + self.more_z + _CHECK_UNITS * self.check + self.unshifted
+        return self.twin + self.more_z + tuning.CHECK_UNITS * self.check + self.unshifted
 
 
 def least_shots(planner: Planner) -> int:
     """Return the least budget that an energy can share with its twin."""
     step = planner.options.shot_unit * planner.options.least_units
     circuits = 1 if planner.options.truncate else planner.fewest_circuits
-    return step * (circuits + 1 + -(-_LEAST_SHOTS // step))
+    return step * (circuits + 1 + math.ceil(tuning.LEAST_SHOTS / step))
 
 
 def _shares(energy: Energy, pair: TwinWithSector, is_gradient: bool) -> TwinShares:
@@ -121,22 +106,25 @@ def _shares(energy: Energy, pair: TwinWithSector, is_gradient: bool) -> TwinShar
     step = options.shot_unit * options.least_units
     if energy.shots < least:
         raise ValueError(
-            f"shots={energy.shots} cannot be shared with the twin of mitigation='auto'. The least "
+            f"shots={energy.shots} cannot be shared with the twin of mitigation='twin'. The least "
             f"budget that can is {least}."
         )
     if is_gradient:
-        parts = (_GRADIENT_TWIN, _MORE_Z * bool(pair.sector), _GRADIENT_CHECK, _UNSHIFTED)
+        more_z_share = tuning.MORE_Z_SHARE if pair.sector else 0
+        parts = [tuning.GRADIENT_TWIN_SHARE, more_z_share]
+        parts += [tuning.GRADIENT_CHECK_SHARE, tuning.UNSHIFTED_SHARE]
     else:
-        parts = (_TWIN if pair.sector else _UNSELECTED_TWIN, _MORE_Z, _CHECK, 0)
+        twin_share = tuning.TWIN_SHARE if pair.sector else tuning.UNSELECTED_TWIN_SHARE
+        parts = [twin_share, tuning.MORE_Z_SHARE, tuning.CHECK_SHARE, 0]
     twin, more_z, check, unshifted = (
         int(part * (energy.shots - least)) // step * step for part in parts
     )
-    twin += -(-_LEAST_SHOTS // step) * step
-    return TwinShares(twin, more_z + step, check * (check >= _LEAST_SHOTS), unshifted)
+    twin += math.ceil(tuning.LEAST_SHOTS / step) * step
+    return TwinShares(twin, more_z + step, check if check >= tuning.LEAST_SHOTS else 0, unshifted)
 
 
 class TwinEvidence(NamedTuple):
-    """What one trial shows of one output. Each list of runs is a weighted sum."""
+    """What one round shows of one output. Each list of runs is a weighted sum."""
 
     at_bits: float  # E₀, the twin's ideal value
     rest: WeightedRuns  # the terms that the state's Z circuits do not measure
@@ -183,41 +171,40 @@ class TwinRound:
         self.pair, self.is_gradient = pair, slots is not None
         shares = _shares(energy, pair, self.is_gradient)
         energy = replace(energy, shots=energy.shots - shares.total)
-        alone = [Contribution(energy, weights, slots)]
-        planned, self._split = Combination(
-            alone, np.zeros(weights.shape[0]), np.array, separate
-        ).plan(wanted)
+        group = Contribution(energy, weights, slots).planned(separate, wanted)
+        planned, self._weights = group.experiments, OutputWeights(weights.shape[0], [group])
         is_split = pair.sector is not None or not self.is_gradient
         self._parts = {
             e: _split(e, pair, shares.more_z) if is_split else _SplitExperiment(e) for e in planned
         }
         self.experiments = [e for p in self._parts.values() for e in (p.rest, p.in_z) if e]
-        parts = min(len(planned) or 1, _MOST_GRADIENT_TWINS)
+        parts = min(len(planned) or 1, tuning.MOST_GRADIENT_PARTS)
         self._twin = pair.in_z(energy, shares.twin * parts)
         self._checks = _checks(pair, energy, shares.check * parts, self.is_gradient)
         shots = shares.unshifted * parts
         self._unshifted = []
-        if shots >= _LEAST_SHOTS:
+        if shots >= tuning.LEAST_SHOTS:
             self._unshifted = [_in_z(energy.operations, energy, pair.selection, shots)]
         if planned:
             self.experiments += [self._twin, *self._checks, *self._unshifted]
 
     def serves(self, output: int) -> bool:
-        return bool(self._split[output])
+        return self._weights.serves(output)
 
     def evidence(self, output: int, ran: Mapping[Experiment, Run]) -> TwinEvidence:
         rest, diagonal, rise, inside = ([] for _ in range(4))
         overlap = [
             (1.0, ran[e].with_coeffs(self.pair.selection.overlap())) for e in self._unshifted
         ]
-        summands, whole = self._split[output], np.zeros(len(self.pair.selection.table))
-        for weight, experiment, given in summands:
-            coeffs = weight * (experiment.estimator.table.coeffs if given is None else given)
+        summands, whole = self._weights.terms(output), np.zeros(len(self.pair.selection.table))
+        for experiment, terms, given in summands:
+            coeffs = np.zeros(len(experiment.estimator.table))
+            coeffs[terms] = given
             others, in_z, selection = self._parts[experiment]
             if in_z is None or selection is None:
                 rest.append((1.0, ran[others].with_coeffs(coeffs)))
                 continue
-            rest.append((1.0, ran[others].with_coeffs(coeffs * ~selection.is_diagonal)))
+            rest.append((1.0, ran[others].with_coeffs(np.where(selection.is_diagonal, 0, coeffs))))
             diagonal.append((1.0, ran[in_z].with_coeffs(selection.diagonal(coeffs))))
             rise.append((1.0, ran[in_z].with_coeffs(selection.rise(coeffs))))
             inside.append((1 / len(summands), ran[in_z].with_coeffs(selection.inside())))
@@ -247,7 +234,7 @@ def _split(experiment: Experiment, pair: TwinWithSector, more_z: int) -> _SplitE
     def without_diagonal() -> LinearEstimator:
         incidence = estimator.incidence
         kept = np.flatnonzero(incidence.sum_by_setting(others[incidence.terms]))
-        own = estimator.with_coeffs(estimator.table.coeffs * others)
+        own = estimator.with_coeffs(np.where(others, estimator.table.coeffs, 0))
         own = own.in_circuits(kept, estimator.shots[kept])
         return own if len(kept) else replace(own, sector=None)  # no circuit is left to leak
 
@@ -263,7 +250,7 @@ def _split(experiment: Experiment, pair: TwinWithSector, more_z: int) -> _SplitE
 
 
 def _in_z(
-    operations: Sequence, energy: Energy, selection: SectorSelection, shots: int
+    operations: Sequence[Operator], energy: Energy, selection: SectorSelection, shots: int
 ) -> Experiment:
     table, bits, sector = selection.table, selection.bits, selection.sector
     key = ("in Z", table.key, bits.tobytes(), sector and sector.key, shots)

@@ -15,8 +15,9 @@ from ...readout.incidence import Incidence
 from ...readout.settings import Setting
 from ...readout.values import EXACTLY, Windows
 from ...statistics.linear import LinearEstimator
-from ...statistics.run import Run
 from ...support.bits import Array, count_ones, pack
+
+_ANY_SHOT, _IN_SECTOR, _AT_BITS = range(3)  # the windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +45,16 @@ class SectorSelection:
         table, sector, diagonal = self.table, self.sector, self.is_diagonal
         one = np.zeros((1, table.z.shape[1]), np.uint64)
         words = np.vstack([table.x | table.z, one, table.z[diagonal], one, one])
-        kinds = np.repeat([0, int(sector is not None), 2], [len(table) + 1, diagonal.sum() + 1, 1])
+        in_sector = _ANY_SHOT if sector is None else _IN_SECTOR
+        sizes = [len(table) + 1, int(diagonal.sum()) + 1, 1]
+        kinds = np.repeat([_ANY_SHOT, in_sector, _AT_BITS], sizes)
         inverted = sector.inverted if sector else 0 * self.bits
         # To show `bits` is to have full one group of wires, and empty the other.
         full = self.bits ^ inverted
         groups = np.vstack([*(sector.groups if sector else ()), full, 1 - full])
         counts = np.array([*(sector.counts if sector else ()), full.sum(), 0], np.int64)
         pairs = np.zeros((3, len(groups)), np.int64)
-        pairs[1, :-2] = pairs[2, -2:] = EXACTLY
+        pairs[_IN_SECTOR, :-2] = pairs[_AT_BITS, -2:] = EXACTLY
         windows = Windows(kinds, pairs, one, pack(groups), counts, pack(inverted[None])[0])
         size = len(words)
         incidence = Incidence(
@@ -63,7 +66,7 @@ class SectorSelection:
 
     def at_bits(self, coeffs: Array) -> float:
         """Return the value of Σ coeffs · terms in the basis state."""
-        return float((coeffs * self._signs) @ self.is_diagonal)
+        return float((coeffs * self._signs)[self.is_diagonal].sum())
 
     def rises(self, coeffs: Array, strings: Array) -> Array:
         """Return how far its value in each of some packed basis states lies above that."""
@@ -73,17 +76,29 @@ class SectorSelection:
 
     def couplings(self, coeffs: Array, flips: Array) -> Array:
         """Return its matrix elements from the basis state to those with some packed flips."""
+        return (flips[:, None] == self.table.x).all(axis=2) @ (coeffs * self._phases)
+
+    def deviation(self, coeffs: Array) -> float:
+        """Return its standard deviation in the basis state."""
+        flipping = ~self.is_diagonal
+        flips, places = np.unique(self.table.x[flipping], axis=0, return_inverse=True)
+        elements = np.zeros(len(flips), complex)
+        np.add.at(elements, places.ravel(), (coeffs * self._phases)[flipping])
+        return float(np.linalg.norm(elements))
+
+    @cached_property
+    def _phases(self) -> Array:
+        """(terms,): the amplitude with which each takes the basis state to another."""
         x, z = self.table.x, self.table.z
-        phases = 1j ** (count_ones(x & z) % 4) * (-1.0) ** count_ones(z & pack(self.bits[None]))
-        return (flips[:, None] == x).all(axis=2) @ (coeffs * phases)
+        return 1j ** (count_ones(x & z) % 4) * (-1.0) ** count_ones(z & pack(self.bits[None]))
 
     def _columns(self) -> Array:
-        return np.zeros(len(self.table) + self.is_diagonal.sum() + 3)
+        return np.zeros(len(self.table) + np.count_nonzero(self.is_diagonal) + 3)
 
     def diagonal(self, coeffs: Array) -> Array:
         """The diagonal part of Σ coeffs · terms, from all shots."""
         columns = self._columns()
-        columns[: len(coeffs)] = coeffs * self.is_diagonal
+        columns[: len(coeffs)] = np.where(self.is_diagonal, coeffs, 0)
         return columns
 
     def rise(self, coeffs: Array) -> Array:
@@ -109,13 +124,3 @@ class SectorSelection:
         columns = self._columns()
         columns[-1] = 1
         return columns
-
-
-def lost_from_count(state: Run, twin: Run, bits: Array) -> float:
-    """Return how much less often a state shows as many ones as `bits` than its twin, at least."""
-    shares, variance = [], 0.0
-    for outcomes in (state.outcomes, twin.outcomes):
-        shots = outcomes.counts.sum()
-        shares.append(outcomes.counts @ (count_ones(outcomes.bits) == bits.sum()) / shots)
-        variance += shares[-1] * (1 - shares[-1]) / shots
-    return max(shares[1] - shares[0] - 2 * np.sqrt(variance), 0.0)

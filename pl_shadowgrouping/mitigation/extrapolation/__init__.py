@@ -1,0 +1,1 @@
+"""Extrapolation to zero noise from runs with the noise amplified."""
