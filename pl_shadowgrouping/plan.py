@@ -1,15 +1,19 @@
 """The plan: which circuits measure a Hamiltonian, and with how many shots."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import pennylane as qml
+from numpy.typing import ArrayLike
+from pennylane.operation import Operator
 
 from .drawing import draw_settings
-from .paulis.states import State
+from .paulis.operators import PauliOperator
+from .paulis.states import CheckedState
 from .paulis.sums import hamiltonian_table
 from .paulis.table import digest
 from .planning import storage
@@ -26,15 +30,35 @@ from .statistics.leakage import warn_if_leaking
 from .statistics.linear import LinearEstimator
 from .statistics.prior_bounds import best_bound, paper_bound
 from .statistics.run import Run, warn_if_lost
+from .support.bits import Array
 from .support.checks import check_choice, check_confidence, check_count
 from .support.files import FilePath
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _Kept(Enum):
+    """The default of an option that stays as the plan has it. None has a meaning of its own."""
+
+    OPTION = "the plan's"
+
+    def __repr__(self) -> str:
+        return f"<{self.value}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """Measurement settings with their shots. Get one from `make_plan`, `from_settings` or `load`.
 
-    Plans are immutable, and equal if they measure the same Hamiltonian in the same way.
+    Plans are immutable, hashable and deterministic. Two are equal if they measure the same
+    Hamiltonian in the same way.
+
+    >>> import pl_shadowgrouping as sg
+    >>> plan = sg.make_plan(qml.X(0) @ qml.X(1) + qml.Z(0) @ qml.Z(1), shots=1000)
+    >>> sorted(plan.settings), plan.shots
+    (['XX', 'ZZ'], (500, 500))
     """
 
     _estimator: LinearEstimator
@@ -42,7 +66,10 @@ class Plan:
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
-        """The Hamiltonian's wires, sorted. Letters and bits come in this order."""
+        """The Hamiltonian's wires, sorted: numbers, then strings, then others.
+
+        Letters and bits come in this order.
+        """
         return self._estimator.table.wires
 
     @cached_property
@@ -50,6 +77,7 @@ class Plan:
         """Each circuit's bases, such as "XZZY".
 
         An entangling circuit is named by commuting words that generate all it measures: "XX,ZZ".
+        The settings are distinct unless `shot_range` splits one.
         """
         return tuple(setting.label for setting in self._estimator.settings)
 
@@ -60,38 +88,56 @@ class Plan:
 
     @property
     def total_shots(self) -> int:
+        """The sum of the settings' shots. An identity alone takes none."""
         return sum(self.shots)
 
     @property
     def two_qubit_gates(self) -> tuple[int, ...]:
-        """The number of CNOTs in each setting's readout."""
+        """The number of CNOTs in each setting's readout, for all-to-all connectivity."""
         return tuple(setting.two_qubit_gates for setting in self._estimator.settings)
 
     @property
     def max_bias(self) -> float:
-        """Σ |h_i| over the terms that no setting measures. Every bound includes it."""
+        """``Σ |h_i|`` over the terms that no setting measures. Every bound includes it."""
         return self._estimator.bias
 
     def error_bound(self, confidence: float | None = None, method: str = "best") -> float:
-        """Bound |Ê − E| for every state, before any shot.
+        """Bound ``|Ê − E|`` for every state, before any shot.
 
         Args:
             confidence: The probability with which the bound holds; by default the plan's.
             method: "best" is Hoeffding's inequality on each shot's range, "paper" is Theorem 1.
+
+        >>> plan = Plan.from_settings(qml.Z(0), ["Z"], 10_000)
+        >>> round(plan.error_bound(0.95), 3)
+        0.027
         """
         check_choice("method", method, ("best", "paper"))
         bound = best_bound if method == "best" else paper_bound
         return bound(self._estimator, 1 - self._confidence(confidence))
 
-    def rmse(self, state: Any) -> float:
-        """Return the exact √(variance + bias²), for a vector or density matrix over `wires`."""
-        return exact.rmse(self._estimator, State(state, len(self.wires)))
+    def rmse(self, state: ArrayLike) -> float:
+        """Return the exact √(variance + bias²), for a vector or density matrix over `wires`.
 
-    def tapes(self, operations: Iterable[Any]) -> list[qml.tape.QuantumScript]:
-        """Return one plain tape for each setting: the operations, the readout and `qml.counts`."""
+        It includes the bias outside a sector, and takes a calibration's rates to be the device's.
+
+        >>> plan = Plan.from_settings(qml.X(0), ["X"], 100)
+        >>> round(plan.rmse([1, 0]), 6)
+        0.1
+        """
+        return exact.rmse(self._estimator, CheckedState(state, len(self.wires)))
+
+    def tapes(self, operations: Iterable[Operator]) -> list[qml.tape.QuantumScript]:
+        """Return one plain tape for each setting: the operations, the readout and `qml.counts`.
+
+        >>> plan = Plan.from_settings(qml.X(0), ["X"], 100)
+        >>> counts = qml.execute(plan.tapes([qml.H(0)]), qml.device("default.qubit"))
+        >>> plan.estimate(counts).value
+        1.0
+        """
         prepare = list(getattr(operations, "operations", operations))
         for operation in prepare:
-            if not isinstance(operation, qml.operation.Operator):
+            if not isinstance(operation, Operator):
                 raise TypeError(
                     f"operations holds {operation!r:.60}. Pass the gates that prepare the state, "
                     "as a list or a tape."
@@ -123,29 +169,54 @@ class Plan:
         warn_if_leaking(estimator, run.leaks)
         return summarise(run, level)
 
-    def draw(self) -> tuple[Any, Any]:
+    def draw(self) -> tuple["Figure", "Axes"]:
         """Draw the settings against the wires, with their shots; return the figure and its axes.
 
         It needs matplotlib.
         """
         return draw_settings(self._estimator.settings, self._estimator.shots, self.wires)
 
-    def extend(self, shots: int, **options: Any) -> "Plan":
+    def extend(
+        self,
+        shots: int,
+        *,
+        max_circuits: int | Literal["auto"] | _Kept | None = _Kept.OPTION,
+        weight: Literal["bernstein", "derandomization"]
+        | Callable[[Array, Array], Array]
+        | _Kept = _Kept.OPTION,
+    ) -> "Plan":
         """Return a plan with this many more shots. Every setting keeps its place and its shots.
 
-        It goes on under this plan's options. `max_circuits` and `weight` may be passed anew.
+        It goes on under this plan's options. For Algorithm 1 the result equals the plan made at
+        once. A plan with a reference or a symmetry keeps its proportions.
+
+        Args:
+            shots: The shots to add.
+            max_circuits: A new cap on the circuits, as in `make_plan`; by default the plan's.
+            weight: A new weight, as in `make_plan`; by default the plan's.
+
+        >>> import pl_shadowgrouping as sg
+        >>> sg.make_plan(qml.X(0) + qml.Z(0), shots=100).extend(50).shots
+        (75, 75)
         """
-        for name in options.keys() - {"max_circuits", "weight"}:
-            raise TypeError(
-                f"{name}={options[name]!r:.60} is not an option of extend, which takes "
-                "max_circuits and weight. Make a new plan to change others."
-            )
-        changed = replace(self._options, **options)
+        changed = self._options
+        if max_circuits is not _Kept.OPTION:
+            changed = replace(changed, max_circuits=max_circuits)
+        if weight is not _Kept.OPTION:
+            changed = replace(changed, weight=weight)
         check_count("shots", self.total_shots + check_count("shots", shots))
         return checked_plan(extend_estimator(self._estimator, int(shots), changed), changed)
 
     def save(self, path: FilePath) -> None:
-        """Write versioned JSON. The file is replaced whole or not at all."""
+        """Write versioned JSON. The file is replaced whole or not at all.
+
+        >>> import pathlib, tempfile
+        >>> plan = Plan.from_settings(qml.X(0), ["X"], 100)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     plan.save(pathlib.Path(folder, "plan.json"))
+        ...     Plan.load(pathlib.Path(folder, "plan.json")) == plan
+        True
+        """
         storage.save(self._estimator, self._options, path)
 
     @classmethod
@@ -155,7 +226,7 @@ class Plan:
 
     @classmethod
     def from_settings(
-        cls, hamiltonian: Any, settings: Iterable[str], shots: int | Iterable[int] = 1
+        cls, hamiltonian: PauliOperator, settings: Iterable[str], shots: int | Iterable[int] = 1
     ) -> "Plan":
         """Give any estimator's settings the grouped mean estimator and all the bounds.
 

@@ -1,7 +1,7 @@
 """Words that have equal means, up to a sign, in every state of a sector.
 
 A word keeps its mean if it is multiplied by a Z word of known sign, or if X and Y are swapped on a
-whole group, which a quarter turn about Z does. docs/guarantees.md has the proof.
+whole group, which a quarter turn about Z does. docs/symmetry_proofs.md has the proof.
 
 Each pattern of flips also gets a *control*: X on those wires and nothing else. It is not in H, so
 its weights add up to 0. In a basis state it varies exactly as the terms with their strings of Z do,
@@ -16,24 +16,26 @@ from typing import NamedTuple
 import numpy as np
 from cachetools import LRUCache, cached
 
-from ..support.bits import Array, count_ones, kernel, overlap, popcount
+from ..support.bits import Array, count_ones, distinct_rows, kernel, overlap, popcount
 from .sector import Sector
 from .table import PauliTable
 
 _MAX_VARIANTS = 64  # of one class; past that, the remaining symmetries go unused
+_BLOCK = 16  # classes; they are sorted by x, so a setting rules out most blocks as a whole
 
 
-class Variants(NamedTuple):
+class EquivalentWords(NamedTuple):
     """The words of each class. They share their x, and ⟨word⟩ = sign · ⟨class⟩."""
 
     x: Array  # (classes, words)
     starts: Array  # (classes + 1,)
     z: Array  # (variants, words)
     signs: Array  # (variants,)
+    shared: Array  # (blocks,): the bits that the first word of x has in all of a block's classes
 
 
 @dataclass(frozen=True, eq=False)
-class Classes:
+class TermClasses:
     """Term i has the mean ``signs[i] · ⟨table[labels[i]]⟩``, or 0 if its label is −1."""
 
     sector: Sector
@@ -41,7 +43,7 @@ class Classes:
     labels: Array  # (terms + controls,)
     signs: Array  # (terms + controls,)
     hosts: Array  # (terms + controls,): a control borrows the coefficient of a term
-    variants: Variants
+    variants: EquivalentWords
     kinds: Array  # (classes,): rows of `pairs`
     pairs: Array  # (kinds, groups): half the wires flipped in each group; row 0 is all zeros
 
@@ -66,7 +68,7 @@ class Classes:
 @cached(
     LRUCache(maxsize=16), key=lambda table, sector: (table.key, sector.key), lock=threading.Lock()
 )
-def merge_terms(table: PauliTable, sector: Sector) -> Classes:
+def merge_terms(table: PauliTable, sector: Sector) -> TermClasses:
     groups, (stabilizers, values) = sector.packed_groups, sector.stabilizers
     flips = count_ones(table.x[:, None] & groups)
     room = np.minimum(sector.counts, sector.groups.sum(axis=1, dtype=np.int64) - sector.counts)
@@ -76,16 +78,14 @@ def merge_terms(table: PauliTable, sector: Sector) -> Classes:
     moves = (len(groups), stabilizers, values, sector.packed_inverted)
     used = np.flatnonzero(conserving)
     largest = table.largest_first[(conserving & table.x.any(axis=1))[table.largest_first]]
-    hosts = largest[np.unique(table.x[largest], axis=0, return_index=True)[1]]
+    hosts = largest[distinct_rows(table.x[largest])[0]]
     x = table.x[np.append(used, hosts)]
     starts, z, signs = _orbits(x, np.vstack([table.z[used], 0 * table.z[hosts]]), *moves)
     # The least word of an orbit names its class.
     owners = np.repeat(np.arange(len(x)), np.diff(starts))
     least = np.lexsort((*z.T, owners))[starts[:-1]]
-    _, first, inverse = np.unique(
-        np.hstack([x, z[least]]), axis=0, return_index=True, return_inverse=True
-    )
-    inverse, signs = inverse.ravel(), signs[least]
+    first, inverse = distinct_rows(np.hstack([x, z[least]]))
+    signs = signs[least]
     new = first[inverse[len(used) :]] >= len(used)  # the other controls are terms already
     labels, term_signs = np.full(len(table), -1), np.zeros(len(table), np.int8)
     labels[used], term_signs[used] = inverse[: len(used)], signs[: len(used)]
@@ -93,7 +93,7 @@ def merge_terms(table: PauliTable, sector: Sector) -> Classes:
     merged = PauliTable(table.wires, x[first], z[least[first]], coeffs, table.offset)
     halves = np.vstack([np.zeros(len(groups), int), flips[np.append(used, hosts)[first]] // 2])
     pairs, kinds = np.unique(halves, axis=0, return_inverse=True)
-    return Classes(
+    return TermClasses(
         sector,
         merged,
         np.append(labels, inverse[len(used) :][new]),
@@ -105,7 +105,7 @@ def merge_terms(table: PauliTable, sector: Sector) -> Classes:
     )
 
 
-def _lightest_first(x: Array, starts: Array, z: Array, signs: Array) -> Variants:
+def _lightest_first(x: Array, starts: Array, z: Array, signs: Array) -> EquivalentWords:
     """A setting reads a class's first word that fits, and short words suffer least from noise.
 
     The diagonal classes carry most of an energy, so they are never read by longer words.
@@ -114,9 +114,9 @@ def _lightest_first(x: Array, starts: Array, z: Array, signs: Array) -> Variants
     letters = count_ones(z & ~x[owners])
     order = np.lexsort((letters, owners))
     order = order[x[owners].any(axis=1) | (letters[order] == letters[order[starts[owners]]])]
-    return Variants(
-        x, np.searchsorted(owners[order], np.arange(len(x) + 1)), z[order], signs[order]
-    )
+    starts = np.searchsorted(owners[order], np.arange(len(x) + 1))
+    shared = np.bitwise_and.reduceat(x[:, 0], np.arange(0, len(x), _BLOCK))
+    return EquivalentWords(x, starts, z[order], signs[order], shared)
 
 
 @kernel
@@ -166,14 +166,17 @@ def _orbits(
 
 
 @kernel
-def read_classes(variants: Variants, basis: Array, found: Array) -> int:
-    """Write the classes that the (2, words) bases measure, and their variants; return how many."""
-    x, starts, z, _ = variants
+def read_classes(variants: EquivalentWords, basis: Array, found: Array) -> int:
+    """Write the classes that fit the (2, words) bases, and their variants; return how many."""
+    x, starts, z, _, shared = variants
     words, listed = x.shape[1], 0
-    outside = ~basis[0, 0]
-    for label in range(len(x)):  # without a branch, since few pass
-        found[0, listed] = label
-        listed += (x[label, 0] & outside) == 0
+    outside = basis[1, 0] & ~basis[0, 0]
+    for block in range(len(shared)):
+        if shared[block] & outside:
+            continue
+        for label in range(_BLOCK * block, min(_BLOCK * (block + 1), len(x))):
+            found[0, listed] = label
+            listed += (x[label, 0] & outside) == 0  # without a branch, which would be mispredicted
     used = 0
     for position in range(listed):
         label = found[0, position]
@@ -185,3 +188,6 @@ def read_classes(variants: Variants, basis: Array, found: Array) -> int:
                 found[0, used], found[1, used], used = label, variant, used + 1
                 break
     return used
+
+
+Classes = TermClasses

@@ -5,16 +5,14 @@ import textwrap
 import threading
 from collections.abc import Iterator, Mapping
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from cachetools import LRUCache, cached
-from pennylane.pauli import PauliSentence, PauliWord
 
-from ..support.bits import Array, count_ones, pack
+from ..support.bits import Array, count_ones, distinct_rows, pack
 from ..support.wires import TableWires
-from .operators import sorted_wires
+from .operators import PauliOperator, sorted_wires
 from .sector import Sector
 from .sums import hamiltonian_table
 from .table import PauliTable, Y, digest
@@ -27,12 +25,12 @@ _ACCEPTED = (
 )
 
 
-def declared_sector(declared: Mapping[Any, Any]) -> Sector:
+def declared_sector(declared: Mapping[PauliOperator, float]) -> Sector:
     """Find the groups whose counts the declarations fix between them."""
     if not declared:
         raise ValueError(f"symmetry={{}} declares nothing. {_ACCEPTED}")
     for operator in declared:
-        if not isinstance(operator, qml.operation.Operator | PauliSentence | PauliWord):
+        if not isinstance(operator, PauliOperator):
             raise TypeError(f"symmetry has the key {operator!r:.60}, not an operator. {_ACCEPTED}")
     wires = sorted_wires(wire for operator in declared for wire in operator.wires)
     sums, parities = list[Array](), list[Array]()
@@ -50,9 +48,10 @@ def declared_sector(declared: Mapping[Any, Any]) -> Sector:
         )
     groups, inverted = list[Array](), np.zeros(len(wires), np.uint8)
     for signs in _candidates(summed[:, :-1]):
-        signs = signs * ~np.any(groups, axis=0) if groups else signs
+        if groups:
+            signs = np.where(np.any(groups, axis=0), 0, signs)
         extremes = (_extreme(side * signs, summed, odd) for side in (1, -1))
-        if signs.any() and len({signs @ bits for bits in extremes}) == 1:
+        if signs.any() and len({signs @ bits for bits in extremes if bits is not None}) == 1:
             groups.append(signs != 0)
             inverted |= signs * signs[signs != 0][0] < 0
     if not groups and not parities:
@@ -63,7 +62,7 @@ def declared_sector(declared: Mapping[Any, Any]) -> Sector:
     return Sector(wires, members, counts, inverted, words, signs, member, declared=named)
 
 
-def _shown(operator: Any) -> str:
+def _shown(operator: PauliOperator) -> str:
     return textwrap.shorten(repr(operator), 60, placeholder=" …")
 
 
@@ -116,12 +115,12 @@ def advice(table: PauliTable | None) -> str:
 @cached(LRUCache(64), key=lambda table, weights: digest(table.key, weights), lock=threading.Lock())
 def commutes(table: PauliTable, weights: Array) -> bool:
     """Tell whether H commutes with Σ_q weights[q] Z_q, which turns X into Y, and Y into −X."""
-    terms, qubits = np.nonzero((table.codes & 1) * (weights != 0))
+    terms, qubits = np.nonzero((table.codes & 1) & (weights != 0))
     turned = table.z[terms] ^ pack(np.eye(table.qubits, dtype=np.uint8))[qubits]
-    words = np.unique(np.hstack([table.x[terms], turned]), axis=0, return_inverse=True)[1]
+    words = distinct_rows(np.hstack([table.x[terms], turned]))[1]
     signs = np.where(table.codes[terms, qubits] == Y, -1, 1)
     parts = table.coeffs[terms] * signs * weights[qubits] / (abs(weights).max() or 1)
-    return not _matter(np.bincount(words.ravel(), parts), table)
+    return not _matter(np.bincount(words, parts), table)
 
 
 def _matter(coeffs: Array, table: PauliTable) -> bool:
@@ -130,7 +129,7 @@ def _matter(coeffs: Array, table: PauliTable) -> bool:
 
 
 def _constraint(
-    name: str, table: PauliTable, value: Any, wires: TableWires
+    name: str, table: PauliTable, value: object, wires: TableWires
 ) -> tuple[bool, Array, float]:
     """Return whether ``row @ bits == target`` holds as it is, or else modulo 2."""
     number = np.asarray(qml.math.unwrap([value])[0])[()]
@@ -161,7 +160,7 @@ def _candidates(weights: Array) -> Iterator[Array]:
     yield from np.sign(weights)
 
 
-def _extreme(costs: Array, sums: Array, parities: Array) -> Any:
+def _extreme(costs: Array, sums: Array, parities: Array) -> Array | None:
     """Return the bits of least cost that meet all constraints, or None if none do."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 

@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..support.bits import Array, pack
 from .operators import sorted_wires
@@ -21,14 +21,14 @@ class NoEigenbasisError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Eigenfactor:
     """After the gates, the bits of the wires, first wire first, index the eigenvalues."""
 
     wires: tuple[Hashable, ...]
-    gates: tuple[Any, ...]
+    gates: tuple[Operator, ...]
     eigenvalues: Array  # (2**wires,)
 
-    def agrees_with(self, other: "Factor") -> bool:
+    def agrees_with(self, other: "Eigenfactor") -> bool:
         """Tell whether one circuit can read both."""
         if set(self.wires).isdisjoint(other.wires):
             return True
@@ -39,14 +39,14 @@ class Factor:
 class Eigenbasis:
     """Products of factors that one circuit reads. Each product is a term with values in [−1, 1]."""
 
-    products: Sequence[Sequence[Factor]]
+    products: Sequence[Sequence[Eigenfactor]]
 
     @cached_property
     def wires(self) -> tuple[Hashable, ...]:
         return sorted_wires(wire for product in self.products for f in product for wire in f.wires)
 
     @cached_property
-    def gates(self) -> list[Any]:
+    def gates(self) -> list[Operator]:
         by_wires = {frozenset(f.wires): f.gates for p in self.products for f in p if f.gates}
         return [gate for gates in by_wires.values() for gate in gates]
 
@@ -71,7 +71,7 @@ class Eigenbasis:
     def extremes(self) -> Array:
         """(terms, 2): limits below and above on each term."""
 
-        def times(ends: Array, factor: Factor) -> Array:
+        def times(ends: Array, factor: Eigenfactor) -> Array:
             corners = np.outer(ends, factor.eigenvalues)
             return np.array([corners.min(), corners.max()])
 
@@ -88,7 +88,7 @@ class Eigenbasis:
         )
 
 
-def eigenfactors(operands: Sequence[Any]) -> tuple[float, list[Factor]]:
+def eigenfactors(operands: Sequence[Operator]) -> tuple[float, list[Eigenfactor]]:
     """Write a product of constant operators as a scale times factors of size at most 1."""
     factors = []
     for cluster in _clusters(operands):
@@ -98,10 +98,12 @@ def eigenfactors(operands: Sequence[Any]) -> tuple[float, list[Factor]]:
         factors += [factor for part in separate for factor in part]
     sizes = [float(np.abs(factor.eigenvalues).max()) or 1.0 for factor in factors]
     pairs = zip(factors, sizes, strict=True)
-    return float(np.prod(sizes)), [Factor(f.wires, f.gates, f.eigenvalues / s) for f, s in pairs]
+    return float(np.prod(sizes)), [
+        Eigenfactor(f.wires, f.gates, f.eigenvalues / s) for f, s in pairs
+    ]
 
 
-def _clusters(operands: Sequence[Any]) -> list[list[Any]]:
+def _clusters(operands: Sequence[Operator]) -> list[list[Operator]]:
     """Group the operands that share wires, keeping their order."""
     labels = list(range(len(operands)))
     for later, right in enumerate(operands):
@@ -115,15 +117,15 @@ def _clusters(operands: Sequence[Any]) -> list[list[Any]]:
     ]
 
 
-def _is_projector(operator: Any) -> bool:
+def _is_projector(operator: Operator) -> bool:
     return isinstance(operator, qml.ops.qubit.BasisStateProjector)
 
 
-def _factors(operator: Any) -> list[Factor]:
+def _factors(operator: Operator) -> list[Eigenfactor]:
     wires = tuple(operator.wires)
     if _is_projector(operator):
         bits = np.asarray(operator.data[0], int)
-        return [Factor((w,), (), np.eye(2)[bit]) for w, bit in zip(wires, bits, strict=True)]
+        return [Eigenfactor((w,), (), np.eye(2)[bit]) for w, bit in zip(wires, bits, strict=True)]
     if isinstance(operator, qml.Identity):
         return []
     is_pauli = isinstance(operator, qml.X | qml.Y | qml.Z)
@@ -132,7 +134,7 @@ def _factors(operator: Any) -> list[Factor]:
         if not operator.has_diagonalizing_gates:
             raise NoEigenbasisError(f"{operator.name} has no matrix and no diagonalizing gates")
         gates = tuple(operator.diagonalizing_gates())
-        return [Factor(wires, gates, np.real(qml.math.toarray(operator.eigvals())))]
+        return [Eigenfactor(wires, gates, np.real(qml.math.toarray(operator.eigvals())))]
     if len(wires) > MAX_DIAGONALIZED_WIRES and not isinstance(operator, qml.Hermitian):
         raise NoEigenbasisError(f"at most {MAX_DIAGONALIZED_WIRES} wires are diagonalised together")
     matrix = operator.matrix() if operator.has_matrix else operator.sparse_matrix().toarray()
@@ -140,7 +142,12 @@ def _factors(operator: Any) -> list[Factor]:
     if not np.abs(matrix - matrix.conj().T).max() <= _TOLERANCE * np.abs(matrix).max():
         raise NoEigenbasisError(f"{operator.name} is not Hermitian, or not finite")
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        return [Factor(wires, (), matrix.diagonal().real)]
+        return [Eigenfactor(wires, (), matrix.diagonal().real)]
     # Hermitian remembers its decompositions.
     hermitian = qml.Hermitian((matrix + matrix.conj().T) / 2, list(wires))
-    return [Factor(wires, tuple(hermitian.diagonalizing_gates()), np.asarray(hermitian.eigvals()))]
+    return [
+        Eigenfactor(wires, tuple(hermitian.diagonalizing_gates()), np.asarray(hermitian.eigvals()))
+    ]
+
+
+Factor = Eigenfactor

@@ -2,25 +2,32 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import reduce
 from numbers import Number, Real
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.typing import TensorLike
 
 from ..support.bits import Array
 from ..support.versions import check_on_qubits
 from .table import LETTERS
 
-MAX_WORDS = 10**6  # that one product or matrix is multiplied out to
+MAX_WORDS = 10**6  # of one operator, beside the identity
 MAX_MATRIX_WIRES = 8
 MAX_TRACED_MATRIX_WIRES = 4
+_ROUNDING = 1e-14  # of a matrix's largest coefficient
 
 # An operator is a sum of parts: a traced factor, or None for 1, times a constant Pauli sum.
-Part = tuple[Any, PauliSentence]
+ScaledSum = tuple[TensorLike | None, PauliSentence]
+PauliOperator: TypeAlias = Operator | PauliSentence | PauliWord
+Part = tuple[TensorLike, PauliSentence]
+_Constant = TypeVar("_Constant", bound=PauliSentence)
 
 _DIRECTLY = (
     "A decorated QNode measures such an observable in its eigenbasis if it is constant and there "
@@ -39,7 +46,7 @@ class TooManyWordsError(ValueError):
 def sorted_wires(wires: Iterable[Hashable]) -> tuple[Hashable, ...]:
     """Sort numbers first, then strings, then any other labels by their repr."""
 
-    def key(wire: Any) -> tuple[int, Any]:
+    def key(wire: Hashable) -> tuple[int, Real | str]:
         if isinstance(wire, Real):
             return 0, wire
         return (1, wire) if isinstance(wire, str) else (2, repr(wire))
@@ -48,39 +55,114 @@ def sorted_wires(wires: Iterable[Hashable]) -> tuple[Hashable, ...]:
     return tuple(sorted(plain, key=key))
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Tell whether a framework is differentiating or compiling through this value right now."""
     if isinstance(value, Number | np.ndarray):
         return False
     return bool(qml.math.is_abstract(value) or qml.math.requires_grad(value))
 
 
-def known_value(value: Any) -> Any:
+def known_value(value: TensorLike) -> TensorLike:
     """Return what a traced value holds as a NumPy array, or None if it is being compiled."""
     if qml.math.is_abstract(value):
         return None
     return np.asarray(qml.math.toarray(qml.math.detach(value)))
 
 
-def pauli_parts(operator: Any, limit: int = MAX_WORDS) -> list[Part]:
-    """Decompose an operator, keeping traced factors apart from the constants that they scale."""
+def pauli_parts(operator: PauliOperator, limit: int = MAX_WORDS) -> list[ScaledSum]:
+    """Decompose an operator, keeping traced factors apart from the constants that they scale.
+
+    No product or matrix in it is multiplied out to more than `limit` words.
+    """
+    check_size(operator)
+    return _parts(operator, limit)
+
+
+def check_size(operator: PauliOperator) -> None:
+    """Refuse an operator with too many words, without writing any of them down."""
+    sentence = _sentence_of(operator)
+    if sentence is None:
+        # Reading the matrices takes time, so first assume that they are full.
+        if _size(operator, read=False).words > MAX_WORDS:
+            _check_words(operator, _size(operator, read=True).words, MAX_WORDS)
+    elif len(sentence) > MAX_WORDS:
+        zeros = sum(1 for value in sentence.values() if isinstance(value, Number) and value == 0)
+        terms = len(sentence) - zeros
+        if PauliWord({}) in sentence:
+            terms -= 1
+        if terms > MAX_WORDS:
+            raise TooManyWordsError(too_many_terms(terms, MAX_WORDS))
+
+
+def too_many_terms(terms: int, limit: int) -> str:
+    return (
+        f"The Hamiltonian has {terms:,} terms, past the limit of {limit:,} for planning. "
+        "Drop its smallest terms, or measure it in parts."
+    )
+
+
+def _sentence_of(operator: PauliOperator) -> PauliSentence | None:
     if isinstance(operator, PauliWord):
-        return [(None, PauliSentence({operator: 1.0}))]
-    sentence = operator if isinstance(operator, PauliSentence) else operator.pauli_rep
+        return PauliSentence({operator: 1.0})
+    return operator if isinstance(operator, PauliSentence) else operator.pauli_rep
+
+
+class _PauliSize(NamedTuple):
+    """At most so many words, which have an X or a Y on none but the `flipped` wires."""
+
+    words: int
+    flipped: frozenset[Hashable]
+
+    def within(self, wires: Collection[Hashable]) -> "_PauliSize":
+        return self._replace(words=min(self.words, 2 ** (len(wires) + len(self.flipped))))
+
+
+def _size(operator: Operator, read: bool) -> _PauliSize:
+    """Bound an operator's Pauli form. Unless they are `read`, matrices count as full."""
+    wires = operator.wires
+    if operator.pauli_rep is not None:
+        letters = (item for word in operator.pauli_rep for item in word.items())
+        flipped = frozenset(wire for wire, letter in letters if letter != "Z")
+        return _PauliSize(len(operator.pauli_rep), flipped)
+    if isinstance(operator, qml.ops.SProd):
+        return _size(operator.base, read)
+    if isinstance(operator, qml.ops.Prod):
+        sizes = [_size(operand, read) for operand in operator.operands]
+        return _combined(sizes, math.prod).within(wires)
+    if isinstance(operator, qml.ops.Sum):
+        # Summands on the same wires have their words in common.
+        by_wires = defaultdict(list)
+        for operand in operator.operands:
+            by_wires[frozenset(operand.wires)].append(_size(operand, read))
+        sizes = [_combined(own, sum).within(shared) for shared, own in by_wires.items()]
+        return _combined(sizes, sum).within(wires)
+    if not read:
+        return _PauliSize(4 ** len(wires), frozenset(wires))
+    codes = _letter_codes(_matrix_coefficients(operator)[1], len(wires))
+    return _PauliSize(len(codes), frozenset(itertools.compress(wires, (codes & 1).any(axis=0))))
+
+
+def _combined(sizes: list[_PauliSize], total: Callable[[list[int]], int]) -> _PauliSize:
+    flipped = frozenset(wire for size in sizes for wire in size.flipped)
+    return _PauliSize(total([size.words for size in sizes]), flipped)
+
+
+def _parts(operator: PauliOperator, limit: int) -> list[ScaledSum]:
+    sentence = _sentence_of(operator)
     if sentence is not None and not any_traced(sentence.values()):
         return [(None, _with_scalars(sentence))]
     if isinstance(operator, qml.ops.LinearCombination):
         pairs = zip(*operator.terms(), strict=True)
-        return [part for scalar, base in pairs for part in scaled(scalar, pauli_parts(base, limit))]
+        return [part for scalar, base in pairs for part in scaled(scalar, _parts(base, limit))]
     if isinstance(operator, qml.ops.Sum):
-        return [part for operand in operator.operands for part in pauli_parts(operand, limit)]
+        return [part for operand in operator.operands for part in _parts(operand, limit)]
     if isinstance(operator, qml.ops.SProd):
-        return scaled(operator.scalar, pauli_parts(operator.base, limit))
+        return scaled(operator.scalar, _parts(operator.base, limit))
     if isinstance(operator, qml.ops.Prod):
-        operands = [pauli_parts(operand, limit) for operand in operator.operands]
+        operands = [_parts(operand, limit) for operand in operator.operands]
         words = math.prod(sum(len(terms) for _, terms in operand) for operand in operands)
         _check_words(operator, min(words, 4 ** len(operator.wires)), limit)
-        parts: list[Part] = [(None, PauliSentence({PauliWord({}): 1.0}))]
+        parts: list[ScaledSum] = [(None, PauliSentence({PauliWord({}): 1.0}))]
         for operand in operands:
             parts = [(times(f, g), a @ b) for f, a in parts for g, b in operand]
         return parts
@@ -89,7 +171,7 @@ def pauli_parts(operator: Any, limit: int = MAX_WORDS) -> list[Part]:
     return _word_by_word(_with_scalars(sentence))
 
 
-def _as_scalar(coeff: Any) -> Any:
+def _as_scalar(coeff: TensorLike) -> TensorLike:
     """Take the number out of an array of one, as coefficients of shape (n, 1) give."""
     shape = qml.math.shape(coeff)
     if math.prod(shape) != 1:
@@ -108,7 +190,7 @@ def _with_scalars(sentence: PauliSentence) -> PauliSentence:
     return PauliSentence({word: _as_scalar(coeff) for word, coeff in sentence.items()})
 
 
-def _check_words(operator: Any, words: int, limit: int) -> None:
+def _check_words(operator: Operator, words: int, limit: int) -> None:
     if words > limit:
         raise TooManyWordsError(
             f"{operator.name} on {len(operator.wires)} wires multiplies out to as many as "
@@ -116,19 +198,22 @@ def _check_words(operator: Any, words: int, limit: int) -> None:
         )
 
 
-def any_traced(values: Iterable[Any]) -> bool:
+def any_traced(values: Iterable[object]) -> bool:
     # Looking at the few types is far quicker than looking at thousands of values.
     plain = all(issubclass(kind, Number | np.ndarray) for kind in set(map(type, values)))
     return not plain and any(map(is_traced, values))
 
 
-def times(left: Any, right: Any) -> Any:
+def times(left: TensorLike | None, right: TensorLike | None) -> TensorLike:
+    """Multiply two factors, where None stands for 1."""
     if left is None or right is None:
         return right if left is None else left
     return left * right
 
 
-def scaled(scalar: Any, parts: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+def scaled(
+    scalar: TensorLike, parts: list[tuple[TensorLike | None, _Constant]]
+) -> list[tuple[TensorLike | None, _Constant]]:
     """Multiply the traced factors by a traced scalar, and else the constants."""
     scalar = _as_scalar(scalar)
     if is_traced(scalar):
@@ -136,7 +221,7 @@ def scaled(scalar: Any, parts: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     return [(factor, terms * complex(scalar)) for factor, terms in parts]
 
 
-def _word_by_word(sentence: PauliSentence) -> list[Part]:
+def _word_by_word(sentence: PauliSentence) -> list[ScaledSum]:
     return [
         (coeff, PauliSentence({word: 1.0}))
         if is_traced(coeff)
@@ -145,14 +230,26 @@ def _word_by_word(sentence: PauliSentence) -> list[Part]:
     ]
 
 
-def _matrix_parts(operator: Any, limit: int) -> list[Part]:
+def _matrix_parts(operator: Operator, limit: int) -> list[ScaledSum]:
+    wires, (coeffs, kept) = operator.wires, _matrix_coefficients(operator)
+    _check_words(operator, len(kept), limit)
+    codes = _letter_codes(kept, len(wires))
+    words = [PauliWord({w: LETTERS[c] for w, c in zip(wires, row, strict=True)}) for row in codes]
+    sentence = PauliSentence(
+        {word: coeffs[k] for word, k in zip(words, kept.tolist(), strict=True)}
+    )
+    return _word_by_word(sentence) if any_traced(operator.data) else [(None, sentence)]
+
+
+def _matrix_coefficients(operator: Operator) -> tuple[TensorLike, Array]:
+    """Return the coefficients of all 4^n words, and the places of those that may not be 0."""
     check_on_qubits(operator)
-    wires = operator.wires
-    traced = any_traced(operator.data)
+    qubits, traced = len(operator.wires), any_traced(operator.data)
     most = MAX_TRACED_MATRIX_WIRES if traced else MAX_MATRIX_WIRES
-    if len(wires) > most:
+    if qubits > most:
+        kind = "traced matrix" if traced else "matrix"
         raise TooManyWordsError(
-            f"{operator.name} acts on {len(wires)} wires, but a {'traced ' * traced}matrix is "
+            f"{operator.name} acts on {qubits} wires, but a {kind} is "
             f"written as Pauli words on at most {most}. {_DIRECTLY}"
         )
     if operator.has_matrix:
@@ -163,19 +260,15 @@ def _matrix_parts(operator: Any, limit: int) -> list[Part]:
         raise TooManyWordsError(
             f"{operator.name} has neither a Pauli form nor a matrix. {_DIRECTLY}"
         )
-    coeffs = _pauli_coefficients(matrix if traced else qml.math.unwrap([matrix])[0], len(wires))
     if traced:
-        kept = np.arange(4 ** len(wires))
-    else:
-        # Written so that NaN is kept, for the later check to name.
-        kept = np.flatnonzero(~(np.abs(coeffs) < 1e-14 * np.abs(coeffs).max()))
-    _check_words(operator, len(kept), limit)
-    codes = np.transpose(np.unravel_index(kept, (4,) * len(wires)))
-    words = [PauliWord({w: LETTERS[c] for w, c in zip(wires, row, strict=True)}) for row in codes]
-    sentence = PauliSentence(
-        {word: coeffs[k] for word, k in zip(words, kept.tolist(), strict=True)}
-    )
-    return _word_by_word(sentence) if traced else [(None, sentence)]
+        return _pauli_coefficients(matrix, qubits), np.arange(4**qubits)
+    coeffs = _pauli_coefficients(qml.math.unwrap([matrix])[0], qubits)
+    # Written so that NaN is kept, for the later check to name.
+    return coeffs, np.flatnonzero(~(np.abs(coeffs) < _ROUNDING * np.abs(coeffs).max()))
+
+
+def _letter_codes(places: Array, qubits: int) -> Array:
+    return np.transpose(np.unravel_index(places, (4,) * qubits))
 
 
 def pauli_basis(qubits: int) -> tuple[list[tuple[int, ...]], Array]:
@@ -184,7 +277,7 @@ def pauli_basis(qubits: int) -> tuple[list[tuple[int, ...]], Array]:
     return words, np.array([reduce(np.kron, _MATRICES[list(word)]) for word in words])
 
 
-def _pauli_coefficients(matrix: Any, qubits: int) -> Any:
+def _pauli_coefficients(matrix: TensorLike, qubits: int) -> TensorLike:
     """Return all 4^n coefficients. qml.pauli_decompose drops zeros, and their gradients too."""
     tensor = qml.math.reshape(matrix + 0j, (2,) * (2 * qubits))
     paired = [axis for q in range(qubits) for axis in (q, q + qubits)]

@@ -1,7 +1,6 @@
 """Exact expectation values of many Pauli words in a state vector or density matrix."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -12,12 +11,14 @@ from ..support.runtime import progress_bar, threaded_map
 _NORM_TOLERANCE = 1e-4  # admits single precision
 _NEGLIGIBLE_AMPLITUDE = 1e-13
 _WORK_PER_CHUNK = 2**23
+_WORDS_PER_RUN = 16  # that share their flips, in a typical Hamiltonian
+_TRANSFORM_COST = 8  # passes over the state that a Walsh-Hadamard transform is worth
 
 
-class State:
+class CheckedState:
     """A checked state, stored so that qubit q is bit q of an index."""
 
-    def __init__(self, state: Any, qubits: int, name: str = "state") -> None:
+    def __init__(self, state: object, qubits: int, name: str = "state") -> None:
         array = _checked(state, qubits, name)
         self.is_pure = array.ndim == 1
         axes = [side * qubits + q for side in range(array.ndim) for q in reversed(range(qubits))]
@@ -49,7 +50,7 @@ class State:
         flips = (keys >> shift).astype(np.int64)
         phases = (keys & np.uint64(2**self._qubits - 1)).astype(np.int64)
         starts = np.append(np.flatnonzero(np.diff(flips, prepend=-1)), len(keys))
-        step = max(1, _WORK_PER_CHUNK // (16 * len(self.support)))
+        step = max(1, _WORK_PER_CHUNK // (_WORDS_PER_RUN * len(self.support)))
         chunks = [starts[k : k + step + 1] for k in range(0, len(starts) - 1, step)]
         values = np.empty(len(keys))
 
@@ -61,7 +62,7 @@ class State:
         return values[inverse] * np.array([1, -1, -1, 1])[count_ones(x & z) % 4]
 
 
-def _checked(state: Any, qubits: int, name: str) -> Array:
+def _checked(state: object, qubits: int, name: str) -> Array:
     dimension = 2**qubits
     try:
         array = np.asarray(qml.math.unwrap([state])[0], dtype=complex)
@@ -109,7 +110,7 @@ def _signed_sums(
             if entry != 0:
                 indices[used], entries[used] = b, entry.real + entry.imag
                 used += 1
-        if used * (last - first) > 8 * size:
+        if used * (last - first) > _TRANSFORM_COST * size:
             table = np.zeros(size)
             for k in range(used):
                 table[indices[k]] = entries[k]
@@ -122,3 +123,6 @@ def _signed_sums(
                 for k in range(used):
                     total += entries[k] * (1 - 2 * (popcount(indices[k] & phases[word]) & 1))
                 values[word] = total
+
+
+State = CheckedState

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import pennylane as qml
@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..support.bits import Array
 from ..support.versions import explaining_new_jax
-from .operators import pauli_parts, sorted_wires
-from .table import LETTERS, PauliTable, pack_codes
+from .operators import PauliOperator, pauli_parts, sorted_wires
+from .table import PauliTable, pack_codes, to_codes
 
 # Imaginary parts below this fraction of the largest coefficient are rounding errors.
 IMAGINARY_TOLERANCE = 1e-7
@@ -61,9 +61,10 @@ def _tabulate(
     position = {wire: q for q, wire in enumerate(wires)}
     # Row 0 is the identity, so that it sorts to the front whether it occurs or not.
     codes = np.zeros((len(words) + 1, max(1, len(wires))), np.uint8)
-    for row, word in enumerate(words, 1):
-        for wire, letter in word.items():
-            codes[row, position[wire]] = LETTERS.index(letter)
+    rows = np.repeat(np.arange(1, len(codes), dtype=np.int32), list(map(len, words)))
+    qubits = np.fromiter(map(position.__getitem__, chain.from_iterable(words)), np.int32, len(rows))
+    letters = "".join(chain.from_iterable(map(dict.values, words)))
+    codes[rows, qubits] = to_codes([letters], len(letters))[0]
     as_strings = codes.view(f"S{codes.shape[1]}")[:, 0]
     _, first, columns = np.unique(as_strings, return_index=True, return_inverse=True)
     owners = np.repeat(np.arange(len(lengths)), lengths)
@@ -84,9 +85,9 @@ def _tabulate(
 
 
 @explaining_new_jax()
-def hamiltonian_table(hamiltonian: Any) -> PauliTable:
+def hamiltonian_table(hamiltonian: object) -> PauliTable:
     """Return the table of a single operator with known coefficients."""
-    if not isinstance(hamiltonian, qml.operation.Operator | PauliSentence | PauliWord):
+    if not isinstance(hamiltonian, PauliOperator):
         raise TypeError(
             f"hamiltonian={hamiltonian!r:.60} is a {type(hamiltonian).__name__}. "
             "Pass a PennyLane operator, such as qml.X(0) @ qml.X(1) + qml.Z(0)."
@@ -102,4 +103,8 @@ def hamiltonian_table(hamiltonian: Any) -> PauliTable:
         terms if factor is None else terms * complex(qml.math.unwrap([factor])[0])
         for factor, terms in parts
     ]
-    return tabulate([sentences], sorted_wires(hamiltonian.wires)).table(0)
+    if isinstance(hamiltonian, PauliSentence):  # whose own `wires` takes far longer
+        wires = sorted_wires(set(chain.from_iterable(hamiltonian)))
+    else:
+        wires = sorted_wires(hamiltonian.wires)
+    return tabulate([sentences], wires).table(0)

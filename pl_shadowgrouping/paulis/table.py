@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..support.bits import Array, count_ones, pack, unpack
+from ..support.bits import Array, count_ones, distinct_rows, pack, unpack
 
 # A letter's code is x + 2z, so that up to a phase the product of two letters is their XOR.
 LETTERS = "IXZY"
@@ -73,6 +73,17 @@ class PauliTable:
     def key(self) -> bytes:
         """Equal for tables of equal content."""
         return digest(self.wires, self.x, self.z, self.coeffs, self.offset)
+
+    @property
+    def flips(self) -> Array:
+        """(terms,): whether each has an X or a Y, and so is not diagonal."""
+        return np.logical_or.reduce(self.x != 0, axis=1)
+
+    @cached_property
+    def flip_patterns(self) -> tuple[Array, Array]:
+        """The distinct rows of `x`, sorted, and the place of each term's among them."""
+        firsts, labels = distinct_rows(self.x)
+        return self.x[firsts], labels
 
     @property
     def largest_first(self) -> Array:

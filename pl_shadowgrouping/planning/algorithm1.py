@@ -7,7 +7,7 @@ import numpy as np
 from ..paulis.table import digest
 from ..support.bits import Array, inlined, kernel
 from ..support.runtime import progress_bar
-from .families import Compatibility, scan
+from .families import TermsToGroup, scan
 
 Weight = str | Callable[[Array, Array], Array]
 
@@ -16,14 +16,15 @@ MAX_WORK = 10**11  # steps × terms
 # ε² in units of the largest coefficient squared, after the 0.9 that the paper uses for
 # Derandomization. The unit makes the settings independent of the scale of the Hamiltonian.
 DERANDOMIZATION_EPSILON_SQUARED = 0.9
-_WORK_PER_CALL = 4 * 10**6
+_WORK_PER_CALL = 4 * 10**6  # between two looks at the progress bar and at Ctrl-C
+_LEAST_SQUARE = 1e-200  # of a coefficient, so that dividing by it stays finite
 
 
 def max_steps(terms: int) -> int:
     return min(MAX_STEPS, MAX_WORK // terms)
 
 
-def weight_key(weight: Weight, terms: Compatibility) -> Hashable:
+def weight_key(weight: Weight, terms: TermsToGroup) -> Hashable:
     """Identify a weight for a cache. A function may close over something that has since changed."""
     if not callable(weight):
         return weight
@@ -42,7 +43,7 @@ def check_size(steps: int, terms: int, unit: int) -> None:
 
 
 def run(
-    terms: Compatibility, weight: Weight, steps: int, hits: Array, unit: int = 1
+    terms: TermsToGroup, weight: Weight, steps: int, hits: Array, unit: int = 1
 ) -> tuple[list[Array], Array]:
     """Continue from `hits` for some steps of `unit` shots; return distinct families and steps."""
     families: list[Array] = []
@@ -58,7 +59,7 @@ def run(
     return families, np.array(list(counts.values()), np.int64)
 
 
-def steps_to_cover(terms: Compatibility, weight: Weight, unit: int) -> int | None:
+def steps_to_cover(terms: TermsToGroup, weight: Weight, unit: int) -> int | None:
     """Return the step at which every term has been hit, if that comes within twice the terms."""
     missing, done = np.ones(len(terms), bool), 0
     for _, starts, members in _chunks(terms, weight, 2 * len(terms), np.zeros(len(terms)), unit):
@@ -70,7 +71,7 @@ def steps_to_cover(terms: Compatibility, weight: Weight, unit: int) -> int | Non
 
 
 def _chunks(
-    terms: Compatibility, weight: Weight, steps: int, hits: Array, unit: int
+    terms: TermsToGroup, weight: Weight, steps: int, hits: Array, unit: int
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield consecutive steps as a label for each family, its start and its members."""
     # Ties between weights go to the larger coefficient, then to the earlier word.
@@ -82,7 +83,7 @@ def _chunks(
     if callable(weight):
         for _ in range(steps):
             order = np.argsort(-_user_weights(weight, sizes, hits), kind="stable")
-            family = Compatibility(table, terms.full).grow(order)
+            family = TermsToGroup(table, terms.full).grow(order)
             hits[family] += unit
             yield tags[family].sum(keepdims=True), np.array([0, len(family)]), rank[family]
         return
@@ -129,7 +130,7 @@ def _weight(size: float, hits: int, bernstein: bool) -> float:
     """Return a number that ranks like the weight, for a coefficient in units of the largest."""
     if not bernstein:
         # ln(c^N − c^(N+1)) with c = exp(−ε²/2h²), since the weight itself underflows.
-        decay = DERANDOMIZATION_EPSILON_SQUARED / (2 * max(size * size, 1e-200))
+        decay = DERANDOMIZATION_EPSILON_SQUARED / (2 * max(size * size, _LEAST_SQUARE))
         # Without hits it is 1 − c: above all others, and rounded to 1 for small terms.
         return np.log(-np.expm1(-decay)) - hits * decay if hits else decay
     if hits == 0:

@@ -6,6 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from ..support.bits import Array, run_starts
+from ..support.runtime import progress_bar
+
+_MANY_FAMILIES = 1000
+_NO_SHOT = 1e-9  # in place of 0, so that a family without a shot is served first
 
 
 def membership(families: Sequence[Array], terms: int) -> sparse.csr_array:
@@ -36,7 +40,9 @@ def balance(
 ) -> Array:
     """Minimise a convex cost by multiplicative updates, until all marginal gains are equal."""
     shots = scale_to(budget, shots, floors)
-    for _ in range(steps):
+    # Few families take no time, and a bar would only slow them down.
+    is_slow = len(shots) > _MANY_FAMILIES
+    for _ in progress_bar("Sharing out the shots", range(steps)) if is_slow else range(steps):
         shots = scale_to(budget, shots * marginals(shots) ** power, floors)
     return shots
 
@@ -44,7 +50,7 @@ def balance(
 def round_shots(shots: Array, budget: int) -> Array:
     """Round to whole numbers that add up to the budget, favouring the largest relative loss."""
     whole = np.floor(shots).astype(np.int64)
-    losses = shots**2 / np.maximum(whole * (whole + 1.0), 1e-9)
+    losses = shots**2 / np.maximum(whole * (whole + 1.0), _NO_SHOT)
     rounds, extra = divmod(budget - int(whole.sum()), len(shots))
     whole[np.argsort(-losses, kind="stable")[:extra]] += 1
     return whole + rounds

@@ -9,7 +9,7 @@ from ..support.bits import Array
 from . import algorithm1
 from .algorithm1 import Weight
 from .cover import smallest_cover
-from .families import Compatibility
+from .families import TermsToGroup
 from .selection import AllocationCost, CoverSearch
 
 _AUTO_RATIO = 1.45  # circuits, in units of the smallest cover found
@@ -18,13 +18,13 @@ _AMPLE_SHOTS = 128
 _PILOT_STEPS = 8  # for each circuit
 
 
-def circuit_cap(terms: Compatibility, max_circuits: int | str | None) -> int:
+def circuit_cap(terms: TermsToGroup, max_circuits: int | str | None) -> int:
     if isinstance(max_circuits, int):
         return max_circuits
     return round(_AUTO_RATIO * len(smallest_cover(terms)))
 
 
-def select(terms: Compatibility, weight: Weight, budget: int, cap: int) -> CoverSearch:
+def select(terms: TermsToGroup, weight: Weight, budget: int, cap: int) -> CoverSearch:
     """Return covering families with their shots. Budget and cap must allow the smallest cover."""
     cap = min(cap, budget, 2 * len(terms))
     families = _families(terms, weight, min(budget, _AMPLE_SHOTS * cap), cap)
@@ -32,7 +32,7 @@ def select(terms: Compatibility, weight: Weight, budget: int, cap: int) -> Cover
 
 
 def select_more(
-    terms: Compatibility, families: list[Array], paid: Array, budget: int, cap: int
+    terms: TermsToGroup, families: list[Array], paid: Array, budget: int, cap: int
 ) -> CoverSearch:
     """Go on from covering families, the first of which keep the shots that were `paid`."""
     selection = start_search(terms, families, budget, paid)
@@ -43,7 +43,7 @@ def select_more(
 
 
 def start_search(
-    terms: Compatibility, families: list[Array], budget: int, paid: Array | None = None
+    terms: TermsToGroup, families: list[Array], budget: int, paid: Array | None = None
 ) -> CoverSearch:
     # The marginal gain of Σ h²/N² is the square of the paper's weight. Algorithm 1 evens out the
     # largest weight of each setting, and the paper's Σ |h|/√N would even out their sum, which
@@ -52,12 +52,12 @@ def start_search(
     return CoverSearch(terms, families, budget, AllocationCost((sizes / sizes.max()) ** 2, 2), paid)
 
 
-def _key(terms: Compatibility, weight: Weight, budget: int, cap: int) -> tuple:
+def _key(terms: TermsToGroup, weight: Weight, budget: int, cap: int) -> tuple:
     return terms.table.key, terms.full, algorithm1.weight_key(weight, terms), budget, cap
 
 
 @cached(LRUCache(maxsize=8), key=_key, lock=threading.Lock())
-def _families(terms: Compatibility, weight: Weight, budget: int, cap: int) -> list[Array]:
+def _families(terms: TermsToGroup, weight: Weight, budget: int, cap: int) -> list[Array]:
     cover = smallest_cover(terms)
     selection = start_search(terms, cover, budget)
     if weight == "bernstein":

@@ -9,7 +9,7 @@ from ..statistics.linear import LinearEstimator
 from . import capped
 from .allocation import round_shots
 from .cover import cover_missing
-from .families import Compatibility
+from .families import TermsToGroup
 from .limits import ShotRange, check_budget, circuits_within
 from .options import Options
 from .plain import shot_by_shot
@@ -47,7 +47,7 @@ def _extended(estimator: LinearEstimator, shots: int, options: Options) -> Linea
         return replace(estimator, shots=estimator.shots + extra * unit)
     # Terms that were truncated stay so.
     kept = estimator.hits > 0 if options.truncate else np.ones(len(estimator.table), bool)
-    terms, hits = Compatibility(estimator.table.select(kept), options.full), estimator.hits[kept]
+    terms, hits = TermsToGroup(estimator.table.select(kept), options.full), estimator.hits[kept]
     old, missing = len(estimator.settings), cover_missing(terms, hits)
     needed = old + min(units, len(missing))
     if isinstance(options.max_circuits, int) and options.max_circuits < needed:

@@ -5,19 +5,22 @@ A family is an array of indices of terms that one circuit can measure together.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..paulis.table import PauliTable
+from ..paulis.index import INDEXED_TERMS, LetterIndex
+from ..paulis.operators import MAX_WORDS, too_many_terms
+from ..paulis.table import PauliTable, to_words, unpack_codes
 from ..readout.settings import Setting
 from ..support.bits import Array, inlined, kernel, popcount
 from ..support.runtime import progress_bar
 
-MAX_TERMS = 200_000  # planning time grows with the square
+MAX_TERMS = MAX_WORDS  # planning's time and memory grow faster than the terms
 
 
 @dataclass(frozen=True)
-class Compatibility:
+class TermsToGroup:
     """The terms to measure, and whether families commute in full or qubit-wise."""
 
     table: PauliTable
@@ -25,16 +28,28 @@ class Compatibility:
 
     def __post_init__(self) -> None:
         if len(self.table) > MAX_TERMS:
-            raise ValueError(
-                f"The Hamiltonian has {len(self.table):,} terms, past the limit of {MAX_TERMS:,} "
-                "for planning. Drop its smallest terms, or measure it in parts."
-            )
+            raise ValueError(too_many_terms(len(self.table), MAX_TERMS))
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def select(self, kept: Array) -> "Compatibility":
-        return Compatibility(self.table.select(kept), self.full)
+    @property
+    def is_large(self) -> bool:
+        return len(self) >= INDEXED_TERMS
+
+    @cached_property
+    def index(self) -> LetterIndex:
+        return LetterIndex.of(self.table.x, self.table.z, self.table.qubits)
+
+    def clash_counts(self) -> Array:
+        """For each term, count the terms that no family can hold along with it."""
+        if self.is_large:
+            return self.index.count_clashes(self.table.x, self.table.z, self.full)
+        singles = np.arange(len(self))[:, None]
+        return np.array([len(self) - len(self.fitting(single)) for single in singles])
+
+    def select(self, kept: Array) -> "TermsToGroup":
+        return TermsToGroup(self.table.select(kept), self.full)
 
     def grow(self, order: Array) -> Array:
         """Return the family that admits each term in turn if it fits those before it."""
@@ -50,10 +65,21 @@ class Compatibility:
     ) -> dict[Setting, int]:
         """Return the setting of each family with its shots, merging equal ones."""
         merged: dict[Setting, int] = {}
-        for family, count in zip(progress_bar("Readout circuits", families), shots, strict=True):
-            setting = Setting.for_family(self.table.codes[family])
+        for setting, count in zip(self._readouts(families), shots, strict=True):
             merged[setting] = merged.get(setting, 0) + int(count)
         return merged
+
+    def _readouts(self, families: Sequence[Array]) -> list[Setting]:
+        table, shown = self.table, progress_bar("Readout circuits", families)
+        if self.full:
+            return [Setting.for_family(table.codes[family]) for family in shown]
+        bits = np.hstack([table.x, table.z]).T.copy()
+        joined = np.empty((len(families), len(bits)), np.uint64)
+        for row, family in zip(joined, shown, strict=True):
+            np.bitwise_or.reduce(bits.take(family, axis=1), axis=1, out=row)
+        x, z = np.hsplit(joined, 2)
+        # Idle qubits are measured in Z.
+        return [Setting(word) for word in to_words(unpack_codes(x, z | ~x, table.qubits))]
 
 
 @kernel
@@ -130,3 +156,6 @@ def _scan_commuting(x: Array, z: Array, order: Array, joining: int, found: Array
                 rank += 1
                 break
     return used
+
+
+Compatibility = TermsToGroup

@@ -1,7 +1,7 @@
 """Fitting circuits to the least and the most shots that a device takes in one."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..support.bits import Array
 from ..support.checks import MAX_SHOTS, check_count
 
 MAX_CIRCUITS = 10**6
+_BISECTIONS = 100  # more than a float has digits for
 
 
 class ShotRange(NamedTuple):
@@ -17,7 +18,7 @@ class ShotRange(NamedTuple):
     most: int = MAX_SHOTS
 
     @classmethod
-    def parse(cls, given: Any) -> "ShotRange":
+    def parse(cls, given: object) -> "ShotRange":
         remedy = "Pass 'auto', or the least and the most shots of a circuit, such as (100, 2000)."
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise ValueError(f"shot_range={given!r:.60} is not a pair. {remedy}")
@@ -96,7 +97,7 @@ def split(estimator: LinearEstimator, limits: ShotRange) -> LinearEstimator:
 def _boxed(wanted: Array, budget: int, least: int, most: int) -> Array:
     """Return whole numbers near c · wanted, within the limits, that add up to the budget."""
     low, high = 0.0, min(most, budget) / wanted.min()
-    for _ in range(100):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         below = np.clip(middle * wanted, least, most).sum() <= budget
         low, high = (middle, high) if below else (low, middle)

@@ -12,7 +12,7 @@ from ..support.bits import Array
 from . import algorithm1, capped
 from .allocation import round_shots
 from .cover import cover_missing, smallest_cover
-from .families import Compatibility
+from .families import TermsToGroup
 from .options import Options
 from .reference.covariance import CovarianceModel, added_variance
 from .reference.least_squares import reach_for
@@ -37,17 +37,17 @@ def plan_plainly(
     return tune_shares(estimator, model) if model else estimator
 
 
-def weighed_terms(table: PauliTable, options: Options) -> Compatibility:
+def weighed_terms(table: PauliTable, options: Options) -> TermsToGroup:
     """Return the terms, with long words made heavier where their readout is corrected."""
     if options.noise > 1:
         table = replace(
             table, coeffs=table.coeffs * np.sqrt(1 + added_variance(table, options.noise))
         )
-    return Compatibility(table, options.full)
+    return TermsToGroup(table, options.full)
 
 
 def _settings(
-    terms: Compatibility, units: int, options: Options, model: CovarianceModel | None
+    terms: TermsToGroup, units: int, options: Options, model: CovarianceModel | None
 ) -> dict[Setting, int]:
     if options.max_circuits is None:
         return shot_by_shot(terms, units, options, np.zeros(len(terms)))
@@ -75,7 +75,7 @@ def _settings(
 
 
 def shot_by_shot(
-    terms: Compatibility, units: int, options: Options, hits: Array
+    terms: TermsToGroup, units: int, options: Options, hits: Array
 ) -> dict[Setting, int]:
     """Run Algorithm 1, in steps of the least shots that a circuit may have."""
     unit = options.shot_unit * options.least_units
@@ -87,9 +87,11 @@ def shot_by_shot(
     return terms.settings(families, steps)
 
 
-def _heaviest(terms: Compatibility, cap: int) -> tuple[Array, list[Array]]:
+def _heaviest(terms: TermsToGroup, cap: int) -> tuple[Array, list[Array]]:
     """Keep the terms of the `cap` families with the largest coefficients, and number them anew."""
     sizes = np.abs(terms.table.coeffs)
-    families = sorted(cover_missing(terms, 0 * sizes), key=lambda f: -sizes[f].sum())[:cap]
+    families = sorted(cover_missing(terms, np.zeros(len(terms))), key=lambda f: -sizes[f].sum())[
+        :cap
+    ]
     kept = np.sort(np.concatenate(families))
     return kept, [np.searchsorted(kept, family) for family in families]

@@ -23,7 +23,7 @@ from ..support.checks import check_count, warn
 from ..support.wires import ReadWires
 from . import algorithm1, limits
 from .cover import smallest_cover
-from .families import Compatibility
+from .families import TermsToGroup
 from .options import Options
 from .plain import plan_plainly, weighed_terms
 from .reference.moments import Reference, parse_reference, scrambled_share, with_noise
@@ -53,7 +53,7 @@ def remembered(key: Hashable, make: Callable[[], LinearEstimator]) -> LinearEsti
 
 
 @dataclass(frozen=True, eq=False)
-class Caller:
+class WarningContext:
     """What warnings need to know of the call that a planner serves."""
 
     warned: set[Hashable] = field(default_factory=set)  # shared by all calls of a QNode
@@ -72,7 +72,7 @@ class Planner:
     options: Options
     signed: bool = True
     fixed: LinearEstimator | None = None  # that of the user's plan
-    caller: Caller = field(default_factory=Caller)
+    caller: WarningContext = field(default_factory=WarningContext)
     read_wires: ReadWires | None = None  # if they are not the table's
     scrambled: float = 0.0  # see `allowing_for`
     _estimators: dict[int, LinearEstimator] = field(default_factory=dict, init=False)
@@ -116,7 +116,7 @@ class Planner:
     @cached_property
     def key(self) -> Hashable:
         """Equal for planners that make equal plans, before any correction of the readout."""
-        options, terms = self.options, Compatibility(self.table, self.options.full)
+        options, terms = self.options, TermsToGroup(self.table, self.options.full)
         return (
             self.table.key,
             options.max_circuits,
@@ -264,3 +264,6 @@ def warn_if_biased(
         f"unmeasured, which biases the energy by at most {size}. "
         f"{condition}{(steps or fewest) * unit} shots cover them all."
     )
+
+
+Caller = WarningContext

@@ -12,7 +12,10 @@ from .limits import MAX_CIRCUITS
 from .options import Options
 from .planner import Planner
 
-_TOLERANCE = 1.02
+_TOLERANCE = 1.02  # the budget found over one that is known to be too small
+# A guess aims just past the answer, so that two of them bracket it within the tolerance.
+_AIM_BELOW, _AIM_ABOVE = 1.015, 1.005
+_LARGEST_RATIO = 1e100  # whose square is still finite
 _FIRST_GUESS = 8  # shots for each term
 _EXTRAPOLATIONS = 6  # before bisection takes over
 
@@ -34,13 +37,13 @@ def estimator_for_precision(planner: Planner, precision: float) -> LinearEstimat
         estimator = planner.estimator(units * unit)
         bound = best_bound(estimator, 1 - options.confidence)
         check_calibration([(1.0, estimator)], 1 - options.confidence, precision)
-        guess = units * min(bound / precision, 1e100) ** 2
+        guess = units * min(bound / precision, _LARGEST_RATIO) ** 2
         if bound <= precision:
-            enough, best, guess = units, estimator, guess / 1.015
+            enough, best, guess = units, estimator, guess / _AIM_BELOW
         elif units == limit or (guess > 2 * limit and not estimator.bias):
             raise _out_of_reach(precision, options, limit * unit)
         else:
-            too_few, guess = units, guess * 1.005
+            too_few, guess = units, guess * _AIM_ABOVE
         if enough <= limit and enough <= max(too_few + 1, _TOLERANCE * too_few):
             break
         if step >= _EXTRAPOLATIONS or (enough <= limit and not too_few < guess < enough):

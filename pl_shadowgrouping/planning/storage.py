@@ -22,6 +22,9 @@ from .options import Options
 
 VERSION = 2
 _SAVED_OPTIONS = ("max_circuits", "weight", "truncate", "confidence", "shot_unit", "commutation")
+# Rounding leaves this much of the sum of a term's absolute shares.
+_SHARE_TOLERANCE = 1e-9
+_JsonObject = dict[str, Any]  # as `json` reads it; the parsers below check each field
 
 
 def save(estimator: LinearEstimator, options: Options, path: FilePath) -> None:
@@ -32,11 +35,11 @@ def load(path: FilePath) -> tuple[LinearEstimator, Options]:
     return files.load(path, "plan", VERSION, _parse)
 
 
-def _content(estimator: LinearEstimator, options: Options) -> dict[str, Any]:
+def _content(estimator: LinearEstimator, options: Options) -> _JsonObject:
     table, incidence = estimator.table, estimator.incidence
     saved = {name: getattr(options, name) for name in _SAVED_OPTIONS}
     names = _entry_names(estimator) if estimator.tuned_shares is not None else None
-    settings: list[dict[str, Any]] = []
+    settings: list[_JsonObject] = []
     for index, setting in enumerate(estimator.settings):
         settings.append({"label": setting.label, "shots": int(estimator.shots[index])})
         if setting.gates:
@@ -45,7 +48,7 @@ def _content(estimator: LinearEstimator, options: Options) -> dict[str, Any]:
             entries = incidence.entries(index)
             shares = estimator.shares[entries].tolist()
             settings[-1]["shares"] = dict(zip(names[entries], shares, strict=True))
-    newer: dict[str, Any] = {}
+    newer: _JsonObject = {}
     if estimator.sector:
         newer["symmetry"] = _sector_content(estimator.sector, incidence.windows is not None)
     if options.limits != ShotRange():
@@ -73,10 +76,11 @@ def _entry_names(estimator: LinearEstimator) -> list[str]:
 
 
 def _gate_text(kind: int, qubit: int, target: int) -> str:
-    return f"{clifford.GATE_NAMES[kind]} {qubit}" + f" {target}" * (kind == clifford.CNOT)
+    text = f"{clifford.GATE_NAMES[kind]} {qubit}"
+    return f"{text} {target}" if kind == clifford.CNOT else text
 
 
-def _sector_content(sector: Sector, masked: bool) -> dict[str, Any]:
+def _sector_content(sector: Sector, masked: bool) -> _JsonObject:
     def text(bits: Array) -> str:
         return "".join(map(str, bits.tolist()))
 
@@ -96,7 +100,7 @@ def _unsaved_weight(sizes: Array, hits: Array) -> Array:
     raise ValueError("The plan was made with a weight function, which no file holds. Pass weight=.")
 
 
-def _parse(content: dict[str, Any]) -> tuple[LinearEstimator, Options]:
+def _parse(content: _JsonObject) -> tuple[LinearEstimator, Options]:
     table, entries = _parse_table(content), content["settings"]
     names = [f"settings[{index}]" for index in range(len(entries))]
     pairs = list(zip(entries, names, strict=True))
@@ -123,18 +127,18 @@ def _parse(content: dict[str, Any]) -> tuple[LinearEstimator, Options]:
     return estimator.corrected(options.calibration), options
 
 
-def _parse_shares(entries: list[dict[str, Any]], estimator: LinearEstimator) -> Array:
+def _parse_shares(entries: list[_JsonObject], estimator: LinearEstimator) -> Array:
     incidence = estimator.incidence
     pairs = zip(incidence.owners, _entry_names(estimator), strict=True)
     shares = np.array([entries[setting]["shares"][name] for setting, name in pairs], float)
     excess = np.abs(incidence.sum_by_word(shares) - (incidence.words == incidence.terms))
     # A control that one setting alone measures has a share of next to 0.
-    sound = excess <= 1e-9 * np.maximum(incidence.sum_by_word(np.abs(shares)), 1)
+    sound = excess <= _SHARE_TOLERANCE * np.maximum(incidence.sum_by_word(np.abs(shares)), 1)
     require(sound.all(), "the shares of a term do not add up to 1")
     return shares
 
 
-def _parse_table(content: dict[str, Any]) -> PauliTable:
+def _parse_table(content: _JsonObject) -> PauliTable:
     wires, terms = tuple(map(files.loaded_wire, content["wires"])), content["terms"]
     require(wires == sorted_wires(wires), "the wires are repeated or out of order")
     for word in terms:
@@ -146,7 +150,7 @@ def _parse_table(content: dict[str, Any]) -> PauliTable:
     return PauliTable(wires, *pack_codes(to_codes(words, len(wires))), coeffs, offset)
 
 
-def _parse_sector(content: dict[str, Any], table: PauliTable) -> Sector:
+def _parse_sector(content: _JsonObject, table: PauliTable) -> Sector:
     def rows(texts: list[str], letters: str = "01") -> Array:
         sound = all(len(text) == table.qubits and not text.strip(letters) for text in texts)
         require(sound, f"the symmetry is not over {table.qubits} wires")
@@ -169,7 +173,7 @@ def _parse_sector(content: dict[str, Any], table: PauliTable) -> Sector:
     return sector
 
 
-def _parse_setting(entry: dict[str, Any], qubits: int, name: str) -> Setting:
+def _parse_setting(entry: _JsonObject, qubits: int, name: str) -> Setting:
     if "gates" not in entry:
         require("," not in entry["label"], f"{name} has no gates")
         return Setting.parse(entry["label"], qubits, f"{name}.label")
@@ -177,7 +181,7 @@ def _parse_setting(entry: dict[str, Any], qubits: int, name: str) -> Setting:
     for row, text in zip(gates, entry["gates"], strict=True):
         kind, *places = text.split()
         wires = [int(place) for place in places if 0 <= int(place) < qubits]
-        sound = len(set(wires)) == len(places) == 1 + (kind == "CNOT")
+        sound = len(set(wires)) == len(places) == (2 if kind == "CNOT" else 1)
         require(sound and kind in clifford.GATE_NAMES, f"{name} has the unknown gate {text!r}")
         row[: 1 + len(wires)] = clifford.GATE_NAMES.index(kind), *wires
     setting = Setting.for_gates(gates, qubits)

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..paulis.classes import Classes
+from ..paulis.classes import TermClasses
+from ..paulis.index import INDEXED_TERMS, LetterIndex
 from ..support.bits import Array, run_starts, spans
+from ..support.membership import Membership
 from ..support.runtime import progress_bar
 from . import values as kernels
 from .outcomes import Outcomes
@@ -17,6 +19,7 @@ from .settings import Setting, packed_bases
 from .values import Windows
 
 _NO_SLOPES = np.empty((0, 0, 2))
+_INDEXED_SETTINGS = 200  # making the index costs about as much as scanning the terms this often
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +42,24 @@ class Incidence:
 
     @classmethod
     def build(cls, settings: Sequence[Setting], x: Array, z: Array) -> "Incidence":
+        is_large = len(x) >= INDEXED_TERMS and len(settings) >= _INDEXED_SETTINGS
+        if is_large and not any(setting.gates for setting in settings):
+            return cls._from_index(settings, x, z)
         parts = [setting.read(x, z) for setting in progress_bar("Matching terms", settings)]
         empty = (np.empty(0, np.int32), x[:0], np.empty(0, np.int8))
         terms, masks, signs = (np.concatenate(column) for column in zip(empty, *parts, strict=True))
         return cls(run_starts(len(part[0]) for part in parts), terms, masks, signs)
 
     @classmethod
-    def in_sector(cls, settings: Sequence[Setting], classes: Classes) -> "Incidence":
+    def _from_index(cls, settings: Sequence[Setting], x: Array, z: Array) -> "Incidence":
+        index, bases = LetterIndex.of(x, z, settings[0].qubits), packed_bases(settings)
+        families = [index.fitting(b[0], b[1]) for b in progress_bar("Matching terms", bases)]
+        starts, terms = run_starts(map(len, families)), np.concatenate(families)
+        del families  # before the masks, which take twice the memory
+        return cls(starts, terms, (x | z)[terms], np.ones(len(terms), np.int8))
+
+    @classmethod
+    def in_sector(cls, settings: Sequence[Setting], classes: TermClasses) -> "Incidence":
         """Let each single-qubit setting measure every term that has an equivalent which fits."""
         sector, variants, (firsts, members) = classes.sector, classes.variants, classes.members
         bases, parts = packed_bases(settings), []
@@ -82,6 +96,12 @@ class Incidence:
     def sum_by_word(self, values: Array) -> Array:
         """For each entry, add up the values of all entries that measure the same word."""
         return np.bincount(self.words, values)[self.words]
+
+    def hits(self, shots: Array, terms: int) -> Array:
+        """For each of so many terms, count the shots that measure it."""
+        words = self.words.astype(np.int32, copy=False)
+        size = max(terms, words.max(initial=0) + 1)  # controls come after the terms
+        return Membership(self.starts, words, size).by_term(shots)[:terms]
 
     def entries(self, setting: int) -> slice:
         return slice(*self.starts[setting : setting + 2])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class Setting:
         return cls(label, tuple(map(tuple, gates.tolist())))
 
     @classmethod
-    def parse(cls, label: Any, qubits: int, name: str) -> "Setting":
+    def parse(cls, label: object, qubits: int, name: str) -> "Setting":
         """Read a word such as "XZZY", or commuting words joined by commas."""
         words = label.split(",") if isinstance(label, str) else []
         if not words or any(len(word) != qubits or word.strip(LETTERS) for word in words):

@@ -4,15 +4,18 @@ Qubit ``q`` is bit ``q % 64`` of word ``q // 64`` of a row. In shapes, ``words``
 64-bit words in such a row.
 """
 
+import re
+import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
 Array = np.ndarray
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+TINY = 1e-300  # in place of a 0 that would be divided by, or that marks something else
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def kernel(function: _Function) -> _Function:
@@ -20,6 +23,10 @@ def kernel(function: _Function) -> _Function:
 
     Kernels spell out their loops: each array expression adds to the first call's compile time.
     """
+    # Numba's cache holds the classes of the arguments by name, outlives an upgrade, and raises if a
+    # name has gone. So the name of a kernel's cache changes with those of its classes.
+    if classes := re.findall(r"pl_shadowgrouping[\w.]+", repr(function.__annotations__)):
+        function.__qualname__ += f"_{zlib.crc32(repr(classes).encode()):08x}"
     options = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     try:
         return njit(cache=True, **options)(function)
@@ -27,7 +34,7 @@ def kernel(function: _Function) -> _Function:
         return njit(**options)(function)
 
 
-def helper(function: _Function, **options: Any) -> _Function:
+def helper(function: _Function, **options: object) -> _Function:
     """Compile a function that only kernels call, without the wrappers that take long to build."""
     wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return njit(error_model="numpy", **wrappers, **options)(function)
@@ -39,15 +46,15 @@ def inlined(function: _Function) -> _Function:
 
 
 @intrinsic
-def _count_ones(_context: Any, _word: Any) -> Any:
+def _count_ones(_context: object, _word: object) -> tuple[object, Callable[..., object]]:
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
-popcount: Callable[[Any], int] = _count_ones
+popcount: Callable[[np.uint64], int] = _count_ones
 
 
 @inlined
-def lowest_bit(word: Any) -> int:
+def lowest_bit(word: np.uint64) -> int:
     """Return the place of a nonzero word's lowest one."""
     return popcount(~word & (word - np.uint64(1)))
 
@@ -93,6 +100,18 @@ def unpack(words: Array, width: int) -> Array:
 def count_ones(words: Array) -> Array:
     """Count the set bits of each row."""
     return np.bitwise_count(words).sum(axis=-1, dtype=np.int64)
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Return the first place of each distinct row, in sorted order, and each row's label.
+
+    These are the index and the inverse of ``np.unique(rows, axis=0)``, which is far slower.
+    """
+    order = np.lexsort(rows.T[::-1])
+    is_first, labels = np.ones(len(rows), bool), np.empty(len(rows), np.intp)
+    is_first[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    labels[order] = np.cumsum(is_first) - 1
+    return order[is_first], labels
 
 
 @kernel

@@ -7,14 +7,15 @@ from cachetools import LRUCache, cached
 
 from ...paulis.sector import Sector
 from ...paulis.table import PauliTable
-from ...support.bits import Array, count_ones, kernel, pack, popcount
+from ...support.bits import Array, count_ones, distinct_rows, kernel, pack, popcount
 
-_MAX_PATTERNS = 256
-_PAIRED_PATTERNS = 48
+_MAX_PATTERNS = 256  # of flips; the less likely ones hardly move a mean
+_PAIRED_PATTERNS = 48  # the likeliest, of which every pair is tried
+_UNCOUPLED = 1e-9  # of the largest coefficient: what rounding leaves of terms that cancel
 _STRONG_MIXING = 0.2  # the chance of one flip
 _NEAR = 0.2  # of the least gap that one flip leads to
-_MAX_DESCENTS = 64
-_DESCENT_WORK = 10**9
+_MAX_DESCENTS = 64  # from random starts
+_DESCENT_WORK = 10**9  # moves × diagonal terms × steps × descents
 
 
 def signs(z: Array, ones: Array) -> Array:
@@ -31,7 +32,7 @@ def odd_sums(rows: Array, masks: Array, values: Array) -> Array:
             shared = 0
             for w in range(rows.shape[1]):
                 shared += popcount(rows[row, w] & masks[k, w])
-            sums[row] += values[k] * (shared & 1)
+            sums[row] += values[k] * (shared & 1)  # without a branch, so that it vectorises
     return sums
 
 
@@ -41,10 +42,10 @@ def likely_flips(table: PauliTable, ones: Array) -> tuple[Array, Array]:
     It is the weight of the flipped state in the lower eigenstate of the two that H couples.
     """
     values = table.coeffs * signs(table.z, ones)
-    patterns, labels = np.unique(table.x, axis=0, return_inverse=True)
+    patterns, labels = table.flip_patterns
     couplings = np.zeros(len(patterns), complex)
-    np.add.at(couplings, labels.ravel(), values * 1j ** count_ones(table.x & table.z))
-    coupled = patterns.any(axis=1) & (np.abs(couplings) > 1e-9 * np.abs(values).max())
+    np.add.at(couplings, labels, values * 1j ** count_ones(table.x & table.z))
+    coupled = patterns.any(axis=1) & (np.abs(couplings) > _UNCOUPLED * np.abs(values).max())
     diagonal = ~table.x.any(axis=1)
     gaps = -2 * odd_sums(patterns[coupled], table.z[diagonal], values[diagonal])
     probabilities = (1 - gaps / np.hypot(gaps, 2 * np.abs(couplings[coupled]))) / 2
@@ -76,7 +77,8 @@ def low_state(table: PauliTable, sector: Sector | None = None) -> Array:
     diagonal = ~table.x.any(axis=1)
     z, coeffs = table.z[diagonal], table.coeffs[diagonal]
     single = pack(np.eye(table.qubits, dtype=np.uint8))
-    moves = np.unique(np.concatenate([single, table.x[~diagonal]]), axis=0)
+    moves = np.concatenate([single, table.x[~diagonal]])
+    moves = moves[distinct_rows(moves)[0]]
     work = len(moves) * (len(z) + 1) * table.qubits
     shape = (np.clip(_DESCENT_WORK // work, 1, _MAX_DESCENTS), table.qubits)
     rng = np.random.default_rng(0)
@@ -85,7 +87,7 @@ def low_state(table: PauliTable, sector: Sector | None = None) -> Array:
         for _ in range(2 * table.qubits):
             gains = odd_sums(moves, z, coeffs * signs(z, ones))
             if sector is not None:
-                gains *= sector.holds(ones ^ moves)
+                gains[~sector.holds(ones ^ moves)] = 0
             if gains.max() <= 0:
                 break
             ones ^= moves[np.argmax(gains)]

@@ -15,7 +15,9 @@ from .moments import BitsReference, Reference
 # A wrong reference then cannot bet on cancellations that fail near the ground state.
 _HEDGE = 0.15
 _MAX_PAIRS = 6 * 10**6  # past this, large blocks of correlated terms are cut up
-_MAX_BLOCK = 512
+_MAX_BLOCK = 512  # terms; inverting a block takes the cube of its size
+_SHRINK = 3 / 4  # of the largest block, in each try
+_LARGEST_SQUARE = 1e100  # so that products of a few of them stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class CovarianceModel:
     def _covariances(self, left: Array, right: Array) -> Array:
         known = self.reference.covariances(self.table, left, right)
         hedge = self._hedge.covariances(self.table, left, right) if self.correlated else 1
-        added = (left == right) * added_variance(self.table, self.noise)[left]
+        added = np.where(left == right, added_variance(self.table, self.noise)[left], 0)
         return (1 - _HEDGE) * known + _HEDGE * hedge + added
 
     @cached_property
@@ -51,11 +53,15 @@ class CovarianceModel:
         """A label for each term. Terms with different labels count as uncorrelated."""
         if not self.correlated:
             return np.arange(len(self.table))
-        return np.unique(self.table.x, axis=0, return_inverse=True)[1].ravel()
+        return self.table.flip_patterns[1]
 
     def precision(self, families: list[Array]) -> sparse.csr_array:
         """Return the block-diagonal matrix of the C_s⁻¹, with a row for each member in turn."""
         members = np.concatenate(families)
+        if len(members) > _MAX_PAIRS:  # every block would be cut down to single terms
+            terms = np.arange(len(self.table))
+            singles = self._invert(self._covariances(terms, terms)[:, None, None]).ravel()
+            return _diagonal_matrix(singles[members])
         groups = self._groups(
             members, np.repeat(np.arange(len(families)), list(map(len, families)))
         )
@@ -91,16 +97,26 @@ class CovarianceModel:
         return (vectors / values[:, None, :]) @ vectors.transpose(0, 2, 1)
 
 
+def _diagonal_matrix(values: Array) -> sparse.csr_array:
+    places = np.arange(len(values) + 1, dtype=np.int32)
+    return sparse.csr_array((values, places[:-1], places), shape=(len(values),) * 2)
+
+
 def added_variance(table: PauliTable, noise: float) -> Array:
     """Return what correcting the readout adds to the variance of each word."""
-    return np.minimum(noise ** count_ones(table.x | table.z), 1e100) - 1
+    return grown_squares(noise, count_ones(table.x | table.z)) - 1
+
+
+def grown_squares(noise: float, letters: Array) -> Array:
+    """Return the mean squares of corrected words with so many letters."""
+    return np.minimum(noise**letters, _LARGEST_SQUARE)
 
 
 def largest_block(sizes: Array, pairs: int = _MAX_PAIRS) -> int:
     """Return the size to which blocks of correlated terms must be cut."""
     largest = min(int(sizes.max(initial=1)), _MAX_BLOCK)
     while largest > 1 and sizes @ np.minimum(sizes, largest) > pairs:
-        largest = largest * 3 // 4
+        largest = int(largest * _SHRINK)
     return largest
 
 

@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from ...paulis.states import State
+from ...paulis.states import CheckedState
 from ...paulis.table import PauliTable, digest
 from ...statistics.estimate import Estimate
 from ...statistics.run import Run
@@ -17,8 +16,10 @@ from .basis_states import likely_flips, odd_sums, signs
 _FLIP_PROBABILITY = 0.001  # of each single bit
 _SIGNIFICANCE = 3  # standard errors, below which a measured figure counts as 0
 _DENSE_WORK = 10**8  # amplitudes × terms
-_DENSE_HITS = 1000
-_SCRAMBLED = (0.02, 0.05, 0.12, 0.3, 0.6)
+_DENSE_HITS = 1000  # of every term; see `EstimateReference.is_dense`
+_SCRAMBLED = (0.02, 0.05, 0.12, 0.3, 0.6)  # the shares of noise that plans are made for
+_LEAST_DECAY = 1e-3  # of a mean under one pattern of flips, so that it has a logarithm
+_NO_HITS = 1e-3  # in place of 0, which gives a word that was not measured a vast variance
 
 
 class Reference(ABC):
@@ -67,7 +68,9 @@ class BitsReference(Reference):
         diagonal, means = ~x.any(axis=1), np.zeros(len(x))
         z = z[diagonal]
         patterns, probabilities = likely_flips(table, self.ones)
-        decay = np.exp(odd_sums(z, patterns, np.log(np.maximum(1 - 2 * probabilities, 1e-3))))
+        decay = np.exp(
+            odd_sums(z, patterns, np.log(np.maximum(1 - 2 * probabilities, _LEAST_DECAY)))
+        )
         decay *= (1 - 2 * _FLIP_PROBABILITY) ** count_ones(z)
         means[diagonal] = signs(z, self.ones) * decay
         return means, np.zeros(len(x))
@@ -83,7 +86,7 @@ class StateReference(Reference):
     """A state vector or a density matrix."""
 
     def __init__(self, array: Array, qubits: int) -> None:
-        self._state = State(array, qubits, "reference")
+        self._state = CheckedState(array, qubits, "reference")
         self.key, self.shows_noise = digest("state", array), array.ndim == 2
         if len(self._state.support) > 1:  # a single basis state is a guess, as bits are
             self.ridge, self.effort = 0.001, 4
@@ -112,7 +115,7 @@ class EstimateReference(Reference):
         sums, hits = self._run.tally(x, z)
         # Laplace's rule: a word that always gave +1 may yet give −1.
         means = sums / (hits + 2)
-        return means, (1 - means**2) / (hits + 1e-3)
+        return means, (1 - means**2) / (hits + _NO_HITS)
 
     def strings(self, table: PauliTable) -> tuple[Array, Array]:
         in_z = np.array([set(s.label) == {"Z"} for s in self._run.estimator.settings], bool)
@@ -136,7 +139,7 @@ class ShiftedReference(Reference):
 
     def moments(self, table: PauliTable, x: Array, z: Array) -> tuple[Array, Array]:
         means, errors = self._base.moments(table, x, z)
-        return means * (signs(z, self._flips) > 0), errors
+        return np.where(signs(z, self._flips) > 0, means, 0), errors
 
     def strings(self, table: PauliTable) -> tuple[Array, Array]:
         strings, probabilities = self._base.strings(table)
@@ -174,7 +177,7 @@ def with_noise(reference: Reference, leakage: float) -> Reference:
     return _NoisyReference(reference, share) if share and not reference.scrambled else reference
 
 
-def parse_reference(reference: Any, wires: tuple[Hashable, ...]) -> Reference:
+def parse_reference(reference: object, wires: tuple[Hashable, ...]) -> Reference:
     """Read the `reference` option for a Hamiltonian on these wires."""
     if isinstance(reference, Reference):
         return reference

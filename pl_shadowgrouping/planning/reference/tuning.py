@@ -7,14 +7,13 @@ import numpy as np
 from ...statistics.linear import LinearEstimator
 from ...support.bits import Array
 from ...support.runtime import progress_bar
-from ..families import Compatibility
-from ..selection import AllocationCost, CoverSearch
+from ..families import TermsToGroup
+from ..selection import FAMILIES_PER_NEW_ONE, AllocationCost, CoverSearch
 from .covariance import CovarianceModel
-from .least_squares import FINE, ROUGH, LeastSquares, mend_shares
+from .least_squares import FADED, FINE, ROUGH, LeastSquares, mend_shares
 
 _WORK = 6 * 10**6  # terms × families × rounds
 _MAX_ROUNDS = 8
-_FADED = 1e-3  # shots; without a real floor, useless families fade and show themselves
 
 
 def least_squares(model: CovarianceModel, families: list[Array]) -> LeastSquares:
@@ -32,7 +31,7 @@ def tune_shares(estimator: LinearEstimator, model: CovarianceModel) -> LinearEst
 
 
 def tune_families(
-    terms: Compatibility, model: CovarianceModel, start: CoverSearch, cap: int
+    terms: TermsToGroup, model: CovarianceModel, start: CoverSearch, cap: int
 ) -> tuple[list[Array], Array]:
     """Return at most `cap` families that still cover the terms, and their fractional shots."""
     squares, budget = least_squares(model, start.families), start.budget
@@ -47,7 +46,7 @@ def tune_families(
         squares.add(fresh, model.precision(fresh))
         shots = np.append(shots, [hits[family].min() / 2 for family in fresh])
         for kept in ((len(shots) + cap) // 2, cap):
-            shots = squares.allocate(shots, budget, _FADED)
+            shots = squares.allocate(shots, budget, FADED)
             shots = _prune(squares, _scores(squares, model), shots, kept)
         if len(shots) > cap:
             break
@@ -64,20 +63,24 @@ def _scores(squares: LeastSquares, model: CovarianceModel) -> Array:
 
 
 def _candidates(
-    terms: Compatibility, families: list[Array], stakes: Array, budget: int
+    terms: TermsToGroup, families: list[Array], stakes: Array, budget: int
 ) -> list[Array]:
     """Grow families for uncorrelated terms that have the same duals."""
     selection = CoverSearch(terms, families, budget, AllocationCost(stakes, power=1))
     selection.refit()
-    selection.add(max(2, len(families) // 6))
-    known = {np.sort(family).tobytes() for family in families}
-    grown = {np.sort(family).tobytes(): family for family in selection.families}
+    selection.add(max(2, len(families) // FAMILIES_PER_NEW_ONE))
+    known = set(map(_key, families))
+    grown = {_key(family): family for family in selection.families}
     return [family for key, family in grown.items() if key not in known]
+
+
+def _key(family: Array) -> bytes:
+    return np.sort(family).astype(np.int32).tobytes()
 
 
 def _prune(squares: LeastSquares, scores: Array, shots: Array, cap: int) -> Array:
     """Drop the families whose loss costs least, to second order, while the rest still cover."""
-    losses = shots**2 * squares.by_family(scores / squares.hits(shots))
+    losses = shots**2 * squares.membership.by_family(scores / squares.hits(shots))
     coverage, kept = squares.hits(np.ones(len(shots))), np.ones(len(shots), bool)
     excess = len(shots) - cap
     for index in np.argsort(losses, kind="stable"):

@@ -9,7 +9,7 @@ from ...paulis.sector import Sector
 from ...paulis.table import PauliTable
 from ...readout.settings import Setting, packed_bases
 from ...statistics.linear import LinearEstimator
-from ...support.bits import Array, pack
+from ...support.bits import TINY, Array, pack
 from ..allocation import round_shots
 from ..cover import smallest_cover
 from ..options import Options
@@ -24,8 +24,10 @@ from .search import class_cover
 
 _AUTO_RATIO = 0.45  # circuits, in units of the smallest cover without the symmetry
 _LEAST_RATIO = 1.3  # and at least, in units of the classes' cover
-_DRAWS = 64
-_STRINGS = 128
+_DRAWS, _DRAWS_IF_LARGE = 64, 16  # random states of the sector; many terms average by themselves
+_STRINGS = 128  # likely basis states, each of which every prediction must visit
+_CONTRADICTING = 0.5  # of a reference outside the sector, past which it is a mistake
+_LEAST_INSIDE = 1e-12  # of a reference, in place of 0
 _HEDGE = 0.005  # the least weight of the whole sector in the model
 _BLIND_HEDGE = 0.05  # the same, if the state is only guessed
 # Gains in predicted variance that decide. On 40 lattices and molecules, smaller ones misled.
@@ -74,10 +76,11 @@ def plan_in_sector(
         design, fractions = best_design(model, table, units, cap, reach_for(shots))
         counts = round_shots(fractions, units) * options.shot_unit
     masked = design.estimator(counts)
+    del design  # a large one takes as much memory as the rival will
     limit = options.max_circuits if isinstance(options.max_circuits, int) else plainly
     if min(limit, units // options.least_units) < plainly:
         return masked  # nothing else covers the terms
-    ours = np.maximum(_variances(masked, model), 1e-300)
+    ours = np.maximum(_variances(masked, model), TINY)
     clear = _CLEAR_GAIN_OVER_FULL if options.full else _CLEAR_GAIN
     # Tuning the rival to the reference takes long, and is skipped where it could not win.
     if reference is not None and not options.full:
@@ -113,7 +116,7 @@ def _variances(estimator: LinearEstimator, model: SectorModel) -> Array:
 
     In those, only the masks fail; the state is random; or its two likeliest strings interfere.
     """
-    draws = _DRAWS // (4 if len(estimator.table) > _LARGE else 1)
+    draws = _DRAWS_IF_LARGE if len(estimator.table) > _LARGE else _DRAWS
     drawn = model.classes.sector.draw(draws, np.random.default_rng(0))
     likely = predicted_variances(estimator, model.strings, model.probabilities, model.correlated)
     random = predicted_variances(estimator, drawn, np.full(draws, 1 / draws), model.correlated)
@@ -157,7 +160,7 @@ def _inside(reference: Reference, table: PauliTable, sector: Sector) -> tuple[Ar
     strings, probabilities = reference.strings(table)
     inside = sector.holds(strings) & (probabilities > 0)
     # Given that the state is in the sector, the strings outside it leave their weight to these.
-    scale = 1 / max(1 - probabilities[~inside].sum(), 1e-12)
+    scale = 1 / max(1 - probabilities[~inside].sum(), _LEAST_INSIDE)
     kept = np.flatnonzero(inside)[np.argsort(-probabilities[inside], kind="stable")[:_STRINGS]]
     return strings[kept], probabilities[kept] * min(scale, 1 / (probabilities[kept].sum() or 1))
 
@@ -173,7 +176,7 @@ def reference_in_sector(
     outside = ~sector.holds(strings)
     leakage = probabilities @ outside
     is_noise = reference.shows_noise and len(strings) and not outside[np.argmax(probabilities)]
-    if not sector.is_proved and leakage > 0.5 and not is_noise:
+    if not sector.is_proved and leakage > _CONTRADICTING and not is_noise:
         raise ValueError(
             f"reference={given!r:.60} contradicts symmetry=: it does not have the declared values. "
             "Correct one of them; the bits follow the Hamiltonian's sorted wires."

@@ -11,17 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...paulis.classes import Classes, Variants, merge_terms
+from ...paulis.classes import EquivalentWords, TermClasses, merge_terms
 from ...paulis.table import PauliTable
 from ...support.bits import Array, count_ones, helper, kernel, overlap, popcount, run_starts
-from ..reference.covariance import largest_block
+from ...support.membership import Membership, batches
+from ...support.runtime import progress_bar
+from ..reference.covariance import grown_squares, largest_block
 
-_WIDE_HEDGE = 0.2
+_WIDE_HEDGE = 0.2  # for a shifted circuit whose effect on the reference is unknown
 _MAX_PAIRS = 15 * 10**5  # of correlated classes, past which large blocks are cut up
 _RIDGE = 0.002  # added to each variance
 
 
-class Odds(NamedTuple):
+class ActingChances(NamedTuple):
     """What the kernels need to tell how often each kind of term acts under a setting."""
 
     groups: Array  # (groups, words)
@@ -37,7 +39,7 @@ class Odds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SectorModel:
-    classes: Classes
+    classes: TermClasses
     strings: Array  # (strings, words)
     probabilities: Array  # (strings,), which add up to 1
     hedge: float  # the weight of the whole sector
@@ -45,7 +47,7 @@ class SectorModel:
     noise: float  # the factor on a word's mean square for each corrected qubit
 
     @cached_property
-    def odds(self) -> Odds:
+    def odds(self) -> ActingChances:
         classes, sector = self.classes, self.classes.sector
         table, means = classes.table, np.zeros(len(classes.table))
         diagonal = ~table.x.any(axis=1)
@@ -53,8 +55,8 @@ class SectorModel:
         means[diagonal] = signs @ self.probabilities
         # A mask looks at many corrected bits.
         letters = np.where(classes.kinds > 0, table.qubits / 2, count_ones(table.z))
-        floors = _RIDGE + np.minimum(self.noise**letters, 1e100) - 1
-        return Odds(
+        floors = _RIDGE + grown_squares(self.noise, letters) - 1
+        return ActingChances(
             sector.packed_groups,
             classes.kinds,
             classes.pairs,
@@ -66,34 +68,52 @@ class SectorModel:
             floors - (1 - self.hedge) * means**2,
         )
 
-    def variances(self, bases: Array, families: list[Array]) -> Array:
+    def variances(self, bases: Array, families: Membership) -> Array:
         """Return the variance of each member of each family, for (settings, 2, words) bases."""
-        starts = run_starts(map(len, families))
-        return _variances(self.odds, bases, starts, np.concatenate(families))
+        variances = np.empty(len(families.members))
+        for settings in batches(families.starts):
+            starts = families.starts[settings.start : settings.stop + 1]
+            entries = slice(starts[0], starts[-1])
+            members = families.members[entries].astype(np.int64)
+            variances[entries] = _variances(self.odds, bases[settings], starts - starts[0], members)
+        return variances
 
-    def precision(self, bases: Array, families: list[Array]) -> sparse.csr_array:
-        """Return the block-diagonal matrix of the C_s⁻¹, with a row for each member in turn."""
-        chosen = np.concatenate([self.classes.read(basis)[1] for basis in bases])
-        members, x = np.concatenate(families), self.classes.table.x
-        owners = np.repeat(np.arange(len(families)), list(map(len, families)))
-        fresh = (np.diff(owners) > 0) | (np.diff(x[members], axis=0) != 0).any(axis=1)
-        firsts = np.flatnonzero(np.append(True, fresh))
-        sizes = np.diff(firsts, append=len(members))
+    def families(self, bases: Array) -> tuple[list[Array], sparse.csr_array]:
+        """Return each setting's classes, and the C_s⁻¹ as one block-diagonal matrix over them."""
+        shown = progress_bar("Matching classes", bases)
+        read = [self.classes.read(basis).astype(np.int32) for basis in shown]
+        members, chosen = np.concatenate(read, axis=1)
+        starts = run_starts(pair.shape[1] for pair in read)
+        del read
+        variances = self.variances(bases, Membership(starts, members, len(self.classes.table)))
+        blocks = self._blocks(bases, starts, members)
+        rows = (starts, members, chosen, variances)
+        variants = self.classes.variants
+        parts = _invert_blocks(self.odds, variants, self.strings, bases, rows, blocks)
+        families = [family.copy() for family in np.split(members, starts[1:-1])]
+        return families, sparse.csr_array(parts, shape=(len(members),) * 2)
+
+    def _blocks(self, bases: Array, starts: Array, members: Array) -> Array:
+        """Return where each block of correlated members starts, and then the number of members."""
+        if not self.correlated:
+            return np.arange(len(members) + 1)
+        patterns = self.classes.table.flip_patterns[1].astype(np.int32)[members]
+        is_first = np.ones(len(members) + 1, bool)
+        is_first[1:-1] = patterns[1:] != patterns[:-1]
+        is_first[starts] = True
+        bounds = np.flatnonzero(is_first)
+        firsts, sizes = bounds[:-1], np.diff(bounds)
         # The setting that reads all in Z takes many shots, and lives on its cancellations.
-        whole = ~bases[owners[firsts], 0].any(axis=1)
+        whole = (count_ones(bases[:, 0]) == 0)[np.searchsorted(starts, firsts, "right") - 1]
         largest = np.where(whole, largest_block(sizes[whole]), largest_block(sizes, _MAX_PAIRS))
-        places = np.arange(len(members)) - np.repeat(firsts, sizes)
-        firsts = np.flatnonzero(
-            places % np.repeat(largest if self.correlated else 1 + 0 * sizes, sizes) == 0
-        )
-        blocks = np.append(firsts, len(members))
-        rows = (members, chosen, owners)
-        parts = _invert_blocks(self.odds, self.classes.variants, self.strings, bases, rows, blocks)
-        return sparse.csr_array(parts, shape=(len(members),) * 2)
+        places = np.arange(len(members), dtype=np.int32)
+        places -= np.repeat(firsts.astype(np.int32), sizes)
+        places %= np.repeat(largest.astype(np.int32), sizes)
+        return np.append(np.flatnonzero(places == 0), len(members))
 
     def of(self, table: PauliTable, unsure: bool) -> "SectorModel":
         """Return the model for some of the terms, with a wide hedge if it is `unsure`."""
-        hedge = max(self.hedge, _WIDE_HEDGE * unsure)
+        hedge = max(self.hedge, _WIDE_HEDGE) if unsure else self.hedge
         return replace(self, classes=merge_terms(table, self.classes.sector), hedge=hedge)
 
 
@@ -112,12 +132,12 @@ def _uniform_odds(sizes: Array, counts: Array, pairs: Array) -> Array:
         ways = log_choose(turned, held) + log_choose(size - turned, count - held)
     chances = np.exp(ways - log_choose(size, count))
     room = np.minimum(held, turned - held)
-    odds = [(chances * (room >= k)).sum(axis=2) for k in range(pairs.max(initial=0) + 1)]
+    odds = [np.where(room >= k, chances, 0).sum(axis=2) for k in range(pairs.max(initial=0) + 1)]
     return np.ascontiguousarray(np.stack(odds, axis=2))
 
 
 @helper
-def fill_rooms(odds: Odds, turned: Array, rooms: Array, known: Array) -> None:
+def fill_rooms(odds: ActingChances, turned: Array, rooms: Array, known: Array) -> None:
     """For each group and string, write the most pairs of flips that can act on the wires T."""
     groups, strings = odds.groups, odds.strings
     for kind in range(len(known)):
@@ -137,7 +157,7 @@ def fill_rooms(odds: Odds, turned: Array, rooms: Array, known: Array) -> None:
 
 
 @helper
-def _acting(odds: Odds, kind: int, rooms: Array, weights: Array) -> float:
+def _acting(odds: ActingChances, kind: int, rooms: Array, weights: Array) -> float:
     """Write the weight of each string in which this kind acts, and return the hedge's."""
     hedged, likely = odds.hedge, odds.weights
     for k in range(len(weights)):
@@ -147,13 +167,13 @@ def _acting(odds: Odds, kind: int, rooms: Array, weights: Array) -> float:
         if pairs:
             hedged *= odds.uniform[g, rooms[g, len(weights)], pairs]
             for k in range(len(weights)):
-                weights[k] *= rooms[g, k] >= pairs
+                weights[k] = weights[k] if rooms[g, k] >= pairs else 0.0
     return hedged
 
 
 @helper
 def fill_variances(
-    odds: Odds, labels: Array, rooms: Array, scratch: tuple[Array, Array], variances: Array
+    odds: ActingChances, labels: Array, rooms: Array, scratch: tuple[Array, Array], variances: Array
 ) -> None:
     """Write these classes' variances. The scratch remembers each kind's, or is negative."""
     (known, weights), kinds, offsets = scratch, odds.kinds, odds.offsets
@@ -168,7 +188,7 @@ def fill_variances(
 
 
 @kernel
-def _variances(odds: Odds, bases: Array, starts: Array, members: Array) -> Array:
+def _variances(odds: ActingChances, bases: Array, starts: Array, members: Array) -> Array:
     variances, known = np.empty(len(members)), np.empty(len(odds.pairs))
     scratch = (known, np.empty(len(odds.strings)))
     rooms = np.empty((len(odds.groups), len(odds.strings) + 1), np.int64)
@@ -181,15 +201,16 @@ def _variances(odds: Odds, bases: Array, starts: Array, members: Array) -> Array
 
 @kernel
 def _invert_blocks(
-    odds: Odds,
-    variants: Variants,
+    odds: ActingChances,
+    variants: EquivalentWords,
     strings: Array,
     bases: Array,
-    rows: tuple[Array, Array, Array],
+    rows: tuple[Array, Array, Array, Array],
     blocks: Array,
 ) -> tuple[Array, Array, Array]:
-    members, chosen, owners = rows
-    pointers = np.zeros(len(members) + 1, np.int64)
+    """Return the parts of a CSR matrix. `rows` has the starts, classes, variants and variances."""
+    (starts, members, chosen, variances), setting = rows, -1
+    pointers = np.zeros(len(members) + 1, np.int32)
     for block in range(len(blocks) - 1):
         for row in range(blocks[block], blocks[block + 1]):
             pointers[row + 1] = pointers[row] + blocks[block + 1] - blocks[block]
@@ -198,15 +219,13 @@ def _invert_blocks(
     weights, known = np.empty(len(strings)), np.empty(len(odds.pairs))
     for block in range(len(blocks) - 1):
         first, size = blocks[block], blocks[block + 1] - blocks[block]
-        if block == 0 or owners[first] != owners[first - 1]:
-            fill_rooms(odds, bases[owners[first], 0], rooms, known)
         if size == 1:
-            place = pointers[first]
-            fill_variances(
-                odds, members[first : first + 1], rooms, (known, weights), values[place:]
-            )
-            values[place], columns[place] = 1 / values[place], first
+            values[pointers[first]], columns[pointers[first]] = 1 / variances[first], first
             continue
+        if first >= starts[setting + 1]:
+            while first >= starts[setting + 1]:
+                setting += 1
+            fill_rooms(odds, bases[setting, 0], rooms, known)
         hedged = _acting(odds, odds.kinds[members[first]], rooms, weights)
         flips = overlap(variants.x[members[first]], variants.x[members[first]])
         signs = np.empty((size, len(strings)))

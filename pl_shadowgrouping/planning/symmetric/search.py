@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from cachetools import LRUCache, cached
 
-from ...paulis.classes import Classes, Variants, read_classes
-from ...support.bits import Array, count_ones, helper, kernel, pack, popcount
+from ...paulis.classes import EquivalentWords, TermClasses, read_classes
+from ...support.bits import TINY, Array, count_ones, helper, kernel, pack, popcount
 from ...support.runtime import progress_bar
-from ..selection import descending
-from .model import Odds, SectorModel, fill_rooms, fill_variances
+from ..cover import next_order
+from ..selection import key_mask
+from .model import ActingChances, SectorModel, fill_rooms, fill_variances
 
 _COVER_WORK = 10**8  # tests of one class against one setting
-_MAX_COVERS = 24
-_LEAST = 1e-9  # information, in place of 0
+_MAX_COVERS = 24  # tries, of which the later ones rarely save a setting
+LEAST_INFORMATION = 1e-9  # in place of 0
+_UNCOVERED_GAIN = 1e200  # above any other
 _NOISE = 0.8  # of the logarithm of a gain, when a setting is grown
+_SAMPLED_KEYS = 512  # the best of every so many classes has about so many ahead of it
 
 
 class ClassGains(NamedTuple):
@@ -45,7 +48,9 @@ class SearchEffort(NamedTuple):
 
 
 @kernel
-def _grow(variants: Variants, order: Array, limits: tuple[Array, Array], basis: Array) -> Array:
+def _grow(
+    variants: EquivalentWords, order: Array, limits: tuple[Array, Array], basis: Array
+) -> Array:
     """Admit each class in turn by its variant with the fewest new letters; return those admitted.
 
     The setting may turn at most ``limits[1][k]`` of the wires ``limits[0][k]`` away from Z.
@@ -81,7 +86,7 @@ def _grow(variants: Variants, order: Array, limits: tuple[Array, Array], basis: 
 
 
 @cached(LRUCache(maxsize=8), key=lambda c: (c.table.key, c.sector.key), lock=threading.Lock())
-def class_cover(classes: Classes) -> Array:
+def class_cover(classes: TermClasses) -> Array:
     """Return few settings that measure every class. The first reads all wires in Z."""
     table, rng = classes.table, np.random.default_rng(0)
     every = pack(np.ones((1, table.qubits), np.uint8))[0]
@@ -101,14 +106,14 @@ def class_cover(classes: Classes) -> Array:
         best = bases if best is None else min(best, bases, key=len)
         if not families or (step + 1) * size * len(bases) > _COVER_WORK:
             break
-        # Placing the last families first tends to need fewer.
-        turn = rng.permutation(len(families)) if step % 3 == 2 else range(len(families))[::-1]
-        order = np.concatenate([families[k] for k in turn])
+        order = next_order(families, step, rng)
     return np.array(best)
 
 
 @helper
-def _survey(variants: Variants, odds: Odds, basis: Array, scratch: SearchBuffers) -> int:
+def _survey(
+    variants: EquivalentWords, odds: ActingChances, basis: Array, scratch: SearchBuffers
+) -> int:
     """Write the classes that a setting measures and their variances; return how many."""
     rooms, known, weights, found, variances, turned = scratch
     moved, turned[-1] = turned[-1] > 0, 0
@@ -124,8 +129,8 @@ def _survey(variants: Variants, odds: Odds, basis: Array, scratch: SearchBuffers
 
 @helper
 def _gain(
-    variants: Variants,
-    odds: Odds,
+    variants: EquivalentWords,
+    odds: ActingChances,
     needs: ClassGains,
     basis: Array,
     shots: float,
@@ -145,8 +150,8 @@ def _gain(
 
 @kernel
 def _count(
-    variants: Variants,
-    odds: Odds,
+    variants: EquivalentWords,
+    odds: ActingChances,
     needs: ClassGains,
     basis: Array,
     shots: float,
@@ -156,14 +161,15 @@ def _count(
     found, variances = scratch.found, scratch.variances
     for entry in range(_survey(variants, odds, basis, scratch)):
         label = found[0, entry]
-        needs.information[label] = max(needs.information[label] + shots / variances[entry], _LEAST)
+        information = needs.information[label] + shots / variances[entry]
+        needs.information[label] = max(information, LEAST_INFORMATION)
         needs.coverage[label] += 1 if shots > 0 else -1
 
 
 @helper
 def _climb(
-    variants: Variants,
-    odds: Odds,
+    variants: EquivalentWords,
+    odds: ActingChances,
     needs: ClassGains,
     basis: Array,
     job: tuple[float, int, int],
@@ -183,13 +189,8 @@ def _climb(
             if basis[0, w] != old_x or basis[1, w] != old_z:
                 count, gain = _gain(variants, odds, needs, basis, shots, scratch)
                 if count > alone or (count == alone and gain > best):
-                    alone, best, kept_x, kept_z, unchanged = (
-                        count,
-                        gain,
-                        basis[0, w],
-                        basis[1, w],
-                        0,
-                    )
+                    alone, best, unchanged = count, gain, 0
+                    kept_x, kept_z = basis[0, w], basis[1, w]
         basis[0, w], basis[1, w] = kept_x, kept_z
         if unchanged == qubits:
             break
@@ -198,8 +199,8 @@ def _climb(
 
 @kernel
 def _improve(
-    variants: Variants,
-    odds: Odds,
+    variants: EquivalentWords,
+    odds: ActingChances,
     needs: ClassGains,
     bases: Array,
     job: tuple[float, int, int],
@@ -225,6 +226,7 @@ class SettingSearch:
         odds, size = model.odds, len(needs.stakes)
         self._context = (model.classes.variants, odds, needs)
         self._every = pack(np.ones((1, model.classes.table.qubits), np.uint8))[0]
+        self._keys = np.empty(size, np.int64)
         self._noise = rng.lognormal(0, _NOISE, 2 * size)
         self._scratch = SearchBuffers(
             np.empty((len(odds.groups), len(odds.strings) + 1), np.int64),
@@ -237,26 +239,43 @@ class SettingSearch:
 
     def better(self, basis: Array | None, shots: float) -> Array:
         """Return the setting for these shots, in place of `basis` if there is one."""
-        context, (stakes, information, coverage) = self._context, self._needs
+        context = self._context
         if basis is not None:
             _count(*context, basis, -shots, self._scratch)
-        gains = np.where(coverage > 0, stakes / (information * (information + shots)), 1e200)
-        grown = [self._grown(gains + 1e-300) for _ in range(self._effort.tries)]
+        grown = [self._grown(shots) for _ in range(self._effort.tries)]
         bases = np.array(grown if basis is None else [basis, *grown])
         job = (shots, self._model.classes.table.qubits, self._effort.sweeps)
         best = bases[_improve(*context, bases, job, self._scratch)]
         _count(*context, best, shots, self._scratch)
         return best
 
-    def _grown(self, gains: Array) -> Array:
+    def _grown(self, shots: float) -> Array:
         """Grow a setting under a random limit on the full or the empty wires of each group."""
-        (variants, odds, _), size = self._context, len(gains)
-        start, (full, limit) = self._rng.integers(size), self._rng.random((2, len(odds.groups)))
-        order = descending(np.arange(size), gains * self._noise[start : start + size])
-        sides = odds.groups & np.where(full[:, None] < 0.5, odds.strings[0], ~odds.strings[0])
-        most = np.array([0, 1, 64 * len(self._every)])[(3 * limit).astype(int)]
-        most = np.maximum(most, count_ones(sides & variants.x[order[0]]))
+        (variants, odds, needs), keys, found = self._context, self._keys, self._scratch.found
+        start, low = self._rng.integers(len(keys)), key_mask(len(keys) - 1)
+        side, limit = self._rng.random((2, len(odds.groups)))
+        _fill_keys(needs, shots, self._noise[start:], low, keys)
+        best = np.sort(keys[keys <= keys[::_SAMPLED_KEYS].min()]) & low
+        is_full = side[:, None] < 1 / 2
+        sides = odds.groups & np.where(is_full, odds.strings[0], ~odds.strings[0])
+        choices = np.array([0, 1, 64 * len(self._every)])  # none of them, one, or any
+        most = choices[(len(choices) * limit).astype(int)]
+        most = np.maximum(most, count_ones(sides & variants.x[best[0]]))
         basis = np.zeros((2, len(self._every)), np.uint64)
-        _grow(variants, order, (sides, most), basis)
+        # The best few classes fix most letters, and only those that fit them need to be sorted.
+        _grow(variants, best, (sides, most), basis)
+        fitting = found[0, : read_classes(variants, basis, found)]
+        _grow(variants, np.sort(keys[fitting]) & low, (sides, most), basis)
         basis[1] |= self._every & ~basis[0]
         return basis
+
+
+@kernel
+def _fill_keys(needs: ClassGains, shots: float, noise: Array, low: int, keys: Array) -> None:
+    """Write each class's gain times its noise, as a key that sorts as those of `descending` do."""
+    (stakes, information, coverage), gains = needs, keys.view(np.float64)
+    for label in range(len(keys)):
+        gain = stakes[label] / (information[label] * (information[label] + shots))
+        gains[label] = ((gain if coverage[label] > 0 else _UNCOVERED_GAIN) + TINY) * noise[label]
+    for label in range(len(keys)):
+        keys[label] = (~keys[label] & ~low) | label
