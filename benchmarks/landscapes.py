@@ -52,15 +52,25 @@ class Landscape:
         return 1 + max(turn.index for turn in self.turns)
 
     @cached_property
-    def model(self):
-        """The first state, H, and each step's moves, on the basis states that can be reached."""
-        order = range(self.qubits)
+    def _whole(self):
+        """The first state and each step's matrix, on all basis states."""
         tape = qml.tape.QuantumScript(self.opening, [qml.state()])
         [state] = qml.execute([tape], qml.device("lightning.qubit", wires=self.qubits))
-        matrices = [_sentence(step).to_mat(order, "csr") for step in self.steps]
+        return state, [_sentence(step).to_mat(range(self.qubits), "csr") for step in self.steps]
+
+    @cached_property
+    def reached(self):
+        """Which basis states the circuit can reach."""
+        state, matrices = self._whole
         links, reached = sum(map(abs, matrices)), np.abs(state) > 1e-12
         while ((more := reached | (links @ reached > 1e-12)) != reached).any():
             reached = more
+        return reached
+
+    @cached_property
+    def model(self):
+        """The first state, H, and each step's moves, on the basis states that can be reached."""
+        (state, matrices), reached, order = self._whole, self.reached, range(self.qubits)
         places = np.tile(np.arange(reached.sum()), (len(matrices), 1))
         phases = np.zeros(places.shape, complex)
         for k, matrix in enumerate(matrices):
@@ -83,14 +93,23 @@ class Landscape:
 
     def energy(self, params):
         first, hamiltonian, moves = self.model
-        state = _evolved(first, *moves, self.jacobian @ np.asarray(params, float))
+        state = evolved(first, *moves, self.jacobian @ np.asarray(params, float))
         return float(np.vdot(state, hamiltonian @ state).real)
 
-    def gradient(self, params):
+    def energy_and_gradient(self, params):
         first, hamiltonian, moves = self.model
         angles = self.jacobian @ np.asarray(params, float)
-        state = _evolved(first, *moves, angles)
-        return _slopes(state, hamiltonian @ state, *moves, angles) @ self.jacobian
+        state = evolved(first, *moves, angles)
+        image = hamiltonian @ state
+        return np.vdot(state, image).real, _slopes(state, image, *moves, angles) @ self.jacobian
+
+    def gradient(self, params):
+        return self.energy_and_gradient(params)[1]
+
+    @cached_property
+    def scale(self):
+        """The norm of H's coefficients, without its constant."""
+        return float(np.linalg.norm([c for word, c in self.hamiltonian.pauli_rep.items() if word]))
 
     def descend(self, params):
         """Return SciPy's result of a noiseless descent from here, past any saddle."""
@@ -134,7 +153,7 @@ def _step(state, places, phases, turning, angle):
 
 
 @njit(cache=True)
-def _evolved(state, places, phases, turning, angles):
+def evolved(state, places, phases, turning, angles):
     for k in range(len(angles)):
         state = _step(state, places[k], phases[k], turning[k], angles[k])
     return state

@@ -35,13 +35,20 @@ def soft_directions(expansion: Expansion, chosen: Array, margin: float) -> list[
 class SaddleProbes:
     """The slope a little way along each direction, averaged over the rounds until it is clear."""
 
-    def __init__(self, directions: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        directions: Sequence[Array],
+        sums: Array | None = None,
+        precisions: Array | None = None,
+    ) -> None:
         self._directions = list(directions)
-        self._sums, self._precisions = np.zeros((2, len(directions)))
+        self.sums, self.precisions = np.zeros((2, len(directions)))
+        if sums is not None and precisions is not None:
+            self.sums, self.precisions = sums.copy(), precisions.copy()
 
     @property
     def _open(self) -> Array:
-        return np.flatnonzero(self._sums <= _CLEAR * np.sqrt(self._precisions))
+        return np.flatnonzero(self.sums <= _CLEAR * np.sqrt(self.precisions))
 
     def __len__(self) -> int:
         """Count the directions that are not yet clear."""
@@ -56,18 +63,18 @@ class SaddleProbes:
     def record(self, answers: Sequence[Slopes]) -> None:
         for k, answer in zip(self._open, answers, strict=True):
             precision = 1 / (answer.variances @ self._directions[k] ** 2)
-            self._sums[k] += precision * (answer.gradient @ self._directions[k])
-            self._precisions[k] += precision
+            self.sums[k] += precision * (answer.gradient @ self._directions[k])
+            self.precisions[k] += precision
 
     def remaining(self, growth: float = 1.0) -> float:
         """Return what a direction may yet gain: now, or after `growth` times the shots."""
-        slopes, errors = self._sums / self._precisions, (growth * self._precisions) ** -0.5
+        slopes, errors = self.sums / self.precisions, (growth * self.precisions) ** -0.5
         # A slight fall is more likely noise, which more shots will take back.
-        slight = (growth > 1) & (slopes * np.sqrt(self._precisions) > -_SURE / 2)
+        slight = (growth > 1) & (slopes * np.sqrt(self.precisions) > -_SURE / 2)
         expected = np.where(slight, slopes.clip(0) + errors / 2, slopes)
         return float((errors - expected).max(initial=0) * (_REACH / _DISTANCE) ** 2 / 2)
 
     def downhill(self) -> Array | None:
         """Return a step that surely leads down, if there is one."""
-        scores = self._sums / np.sqrt(self._precisions)
+        scores = self.sums / np.sqrt(self.precisions)
         return self._directions[np.argmin(scores)] if (scores < -_SURE).any() else None

@@ -1,0 +1,1 @@
+"""Compares searches on generated problems. Run `python -m benchmarks.judge --help`."""

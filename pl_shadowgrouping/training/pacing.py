@@ -1,0 +1,58 @@
+"""The size of a round: what its noise asks for, within the budget, the rounds and the jobs' cost."""
+
+import numpy as np
+
+from .guided import BUDGET_GROWTH
+from .interface import Goal
+from .state import SearchState
+from .tuning import Tuning
+
+LADDER = np.logspace(0, 20, 41)  # total shots, at which a state keeps its outlook
+_FIRST_SHARE = 1 / 13  # of the budget, at most; two more rounds can then each be three times larger
+_LARGEST_SHARE = 1 / 4  # of what is left, beyond which a round no longer grows
+_LEAST_REMAINDER = 0.5  # of a round; less would change nothing
+_FEWEST_ROUNDS = 8  # however dear the jobs are, since fewer steps do not arrive
+
+
+def shots_to_reach(state: SearchState, tolerance: float) -> float:
+    """Read the total shots for a tolerance off the outlook."""
+    if not state.rounds:
+        raise ValueError("A forecast needs one round.")
+    falling = np.minimum.accumulate(state.outlook).clip(np.finfo(float).tiny)
+    total = np.exp(np.interp(-np.log(tolerance), -np.log(falling), np.log(LADDER)))
+    return max(float(total), state.spent)
+
+
+def round_shots(state: SearchState, goal: Goal, left: int, tuning: Tuning) -> float:
+    rounds_left = np.inf if goal.max_rounds is None else max(goal.max_rounds - state.rounds, 1)
+    if goal.tolerance is None and not state.guided:
+        # Jobs should not cost more than the shots do.
+        affordable = (left + state.spent) / goal.round_overhead if goal.round_overhead else np.inf
+        planned = min(tuning.budget_rounds, max(affordable, _FEWEST_ROUNDS)) - state.rounds
+        shots = _first_part(left, min(max(planned, 1), rounds_left), tuning.ramp)
+    else:
+        shots = max(state.next_shots, goal.round_overhead)
+        if not state.rounds:
+            shots = min(shots, _FIRST_SHARE * left)
+        elif not state.guided:
+            shots = min(shots, max(_LARGEST_SHARE * left, state.last_shots))
+        if goal.max_rounds is not None:
+            growth = BUDGET_GROWTH if state.guided else tuning.growth
+            shots = max(shots, _first_part(_still_needed(state, goal, left), rounds_left, growth))
+    return left if left < (1 + _LEAST_REMAINDER) * shots else shots
+
+
+def _still_needed(state: SearchState, goal: Goal, left: int) -> float:
+    if goal.tolerance is None:
+        return left
+    if not state.rounds:
+        return 0
+    return min(shots_to_reach(state, goal.tolerance) - state.spent, left)
+
+
+def _first_part(total: float, rounds: float, growth: float) -> float:
+    """Return the first of so many rounds that grow by a factor and add up to the total."""
+    if growth == 1:
+        return total / np.ceil(rounds)
+    shrinking = growth ** -np.ceil(rounds)
+    return float(total * (growth - 1) * shrinking / (1 - shrinking))
