@@ -1,4 +1,4 @@
-"""Fitting the `Surrogate` to the rounds so far. Each round climbs the evidence by one small step."""
+"""Fitting the `Surrogate` to the rounds so far. Each round climbs the evidence by one step."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The size of a round: what its noise asks for, within the budget, the rounds and the jobs' cost."""
+"""The size of a round: what its noise asks for, within the budget and the cost of rounds."""
 
 import numpy as np
 

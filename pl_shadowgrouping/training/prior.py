@@ -61,7 +61,7 @@ class Guide:
 
 
 def read_expansion(facts: AnsatzFacts) -> tuple[Array, Guide | None]:
-    """Return the first point, which differs from a start of zeros only, and a guide if one holds."""
+    """Return the first point, which is the start unless that is 0, and a guide if one holds."""
     whole = facts.expansion
     if whole is None:
         return facts.start, None

@@ -75,7 +75,7 @@ def from_json(saved: Mapping[str, object], like: SearchState) -> SearchState:
     if saved.get("version") != VERSION:
         raise ValueError(f"The search's state has version {saved.get('version')}, not {VERSION}.")
 
-    def read(name: str, example: object) -> Array:
+    def read(name: str, example: Array | float) -> Array:
         if name not in saved:
             raise ValueError(f"The search's state has no {name}.")
         try:

@@ -109,7 +109,7 @@ class Surrogate:
         return gradient, hessian - np.eye(len(point)) * terms.sum() / square
 
     def doubts(self, point: Array, axes: Array) -> tuple[Array, Array]:
-        """Return the covariance of the slopes along orthonormal axes, and each curvature's error."""
+        """Return the slopes' covariance along orthonormal axes, and each curvature's error."""
         (height, length, _, tilt), (arms, links, _) = self.kernel, self._parts(point)
         square, sloped, turned = length**2, self._sloped, arms @ axes
         # The prior covariances of the readings with each axis's slope and with its curvature.

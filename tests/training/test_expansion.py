@@ -5,17 +5,14 @@ import pennylane as qml
 import pytest
 
 from pl_shadowgrouping.training.expansion import free_step
-from pl_shadowgrouping.workflow.objective import Objective
-from pl_shadowgrouping.workflow.qnode import for_call, merged_request
+from pl_shadowgrouping.workflow.objective import objective_of
 
 from ..helpers import X, Y, Z, operator, random_terms
 from .problems import hydrogen_chain
 
 
 def expansion_of(circuit, start):
-    node = qml.QNode(circuit, qml.device("default.qubit"), shots=1000)
-    node = for_call(node, merged_request(node, {}))
-    return Objective(node, start, (), {}, False).facts().expansion
+    return objective_of(qml.QNode(circuit, qml.device("default.qubit")), [start]).facts.expansion
 
 
 def exact_derivatives(circuit, size, step=1e-3):
