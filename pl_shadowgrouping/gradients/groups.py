@@ -9,6 +9,7 @@ import numpy as np
 from cachetools import LRUCache
 from pennylane.operation import Operator
 
+from ..backends import checkpoint_v1
 from ..circuits.conservation import prove
 from ..circuits.energy import Energy
 from ..paulis.table import PauliTable
@@ -39,7 +40,8 @@ def parallel_groups(
     Only those of equal kind go together; some need none.
     """
     planner = energy.planner
-    circuit = cones.steps(energy.operations, dict(zip(gates, added, strict=True)))
+    operations = checkpoint_v1.seen_by_cones(planner, energy.operations)
+    circuit = cones.steps(operations, dict(zip(gates, added, strict=True)))
     # Terms that vary together are kept together, as their sum may vary far less than its parts.
     whole_flips = planner.options.full or bool(planner.sector)
     key = (planner.table.key, energy.wires, whole_flips, circuit, tuple(gates), tuple(kinds))

@@ -34,6 +34,7 @@ class ShotBudget:
     Attributes:
         limit: The shots that may have been spent when training ends.
         least_each: The least that measure one energy by the call's method.
+        variance_factor: By how much that method raises the variance of a shot.
         bias: The most that the terms which no circuit measures can add to the energy.
     """
 
@@ -58,7 +59,9 @@ class ShotBudget:
         for energy in self._energies:
             method.check(setup.backend, energy)
         self._circuits = max(len(e.planner.unfitted(e.shots).shots) for e in self._energies)
-        for_method = max(method.least_shots(energy.planner) for energy in self._energies)
+        chosen = method.chosen(setup.backend, start.value().with_energies(planner.planned))
+        for_method = max(chosen.least_shots(energy.planner) for energy in self._energies)
+        self.variance_factor = chosen.variance_factor
         self.least_each = (_FINAL_SHOTS_PER_CIRCUIT * self._circuits - (-for_method // unit)) * unit
         final = self.least_each * len(self._energies)
         least_pilot = 0 if method.is_plain else unit

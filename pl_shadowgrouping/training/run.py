@@ -238,7 +238,7 @@ class TrainingRun:
     @property
     def _shot_variance(self) -> float:
         """Of one shot of the final energy."""
-        return self._sampler.shot_variance * self._setup.method.variance_factor * self._damping**2
+        return self._sampler.shot_variance * self._budget.variance_factor * self._damping**2
 
     def _forecast(self, tolerance: float) -> float:
         training = self._search.forecast(self._state, tolerance / self._damping)
@@ -268,7 +268,7 @@ class TrainingRun:
         end = self._cost.traced_at(self._best, False, frozen)
         left_out = 0
         if frozen.any():
-            whole = self._cost.traced_at(self._best, True, np.zeros_like(frozen))
+            whole = self._cost.at(self._best, True, np.zeros_like(frozen))
             left_out = _gates(whole) - _gates(whole.without(frozen & (self._best == 0)))
         return self._budget.final_energy(end, self._shot_variance), left_out
 

@@ -5,6 +5,7 @@ with the numbers that the affine function predicts, the trace holds there and on
 That rests on PennyLane's decompositions alone: one that is affine on an open set is so everywhere.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,9 +15,11 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 from pennylane.typing import TensorLike
+from scipy import sparse
 
 from ..circuits import gates
 from ..estimation.linearised import LinearisedCost, LinearisedEnergy
+from ..support import private
 from ..support.bits import Array
 from .cost import TracedCost
 from .parameters import Parameters
@@ -54,11 +57,13 @@ class AffineCircuit:
         def tape_at(point: Array) -> QuantumScript:
             return cost.tapes(parameters.like_given(point))[0]
 
-        if not all(map(_is_analytic, tape_at(near.point).operations)):
+        if not _is_analytic(tape_at(near.point).operations):
             return None
         try:
             circuit = cls(tape_at, near)
-            circuit._find_slopes(cost, parameters, far.point)
+            # Slopes that autodiff warns of are wrong, and then predict no point.
+            with warnings.catch_warnings(action="ignore"):
+                circuit._find_slopes(cost, parameters, far.point)
         except (TypeError, ValueError):  # its gates hold something other than arrays of numbers
             return None
         return circuit if circuit._holds_at(far.point) else None
@@ -108,8 +113,18 @@ class AffineCircuit:
         return np.allclose(now, then + self._jacobian @ (point - self._traced.point), _SAME, _SAME)
 
 
-def _is_analytic(gate: qml.operation.Operator) -> bool:
-    return all(map(gates.is_own, gates.layers(gate))) and not gates.takes_root(gate)
+def _is_analytic(item: object) -> bool:
+    """Tell whether gates hold only PennyLane's own code, and arrays that can be compared."""
+    if isinstance(item, qml.operation.Operator):
+        is_own = gates.is_own(item) and not gates.takes_root(item)
+        return is_own and _is_analytic(private.flattened(item))
+    if isinstance(item, tuple | list):
+        return all(map(_is_analytic, item))
+    if isinstance(item, dict):
+        return all(map(_is_analytic, item.values()))
+    if callable(item):
+        return str(getattr(item, "__module__", "")).startswith("pennylane.")
+    return not sparse.issparse(item)
 
 
 def _is_same(one: MeasurementProcess, other: MeasurementProcess) -> bool:

@@ -51,7 +51,7 @@ class FunctionCost(TracedCost):
         # By `id`, which stays valid since the QNode is held too.
         self._calls: LRUCache[int, tuple[qml.QNode, EagerCall]] = LRUCache(_KEPT_QNODES)
         self._first: tuple[qml.QNode, EagerCall] | None = None
-        self._states = len(self.tapes(start))
+        self._states = sum(tape.batch_size or 1 for tape in self.tapes(start))
         if self._first is None:
             raise TypeError(f"{self.name} calls no QNode. {_REMEDY}")
         self.call = self._first[1]
@@ -196,6 +196,7 @@ class CostPass(PipelinePass):
         trials = [s * rng.uniform(0.5, 1, size) for s in _TRIAL_SIZES]
         trials += [-trial for trial in trials]
         trials += [trial * rng.choice([-1, 1], size) for trial in trials]
+        trials.append(self.offsets)  # which the true energies lie around
         nonlinear = TypeError(
             f"{self._cost.name} is not linear in the energies, or differs from one call to the "
             f"next, so its estimate would be biased. {_REMEDY}"

@@ -296,6 +296,25 @@ def test_the_result_says_that_frozen_gates_were_left_out():
     assert "omitted_gates=2" in repr(result)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mitigation", ["auto", "extrapolation"])
+def test_training_ends_on_mitigated_slopes_where_noise_moves_the_minimum(mitigation):
+    def circuit(angle, noise):
+        qml.RY(angle, 0)
+        qml.PhaseFlip(noise, 0)
+        return qml.expval(X(0) + Z(0))
+
+    # The noise shrinks X by a quarter and spares Z, which moves the minimum by 0.14 radians.
+    device, lowest = qml.device("default.mixed", seed=1), -np.sqrt(2)
+    options = {"args": (0.125,), "tolerance": 0.004}
+    plain = sg.minimize(node(circuit, device), -2.0, **options)
+    result = sg.minimize(node(circuit, device), -2.0, mitigation=mitigation, **options)
+    assert np.sin(plain.params) + np.cos(plain.params) > lowest + 0.004
+    assert np.sin(result.params) + np.cos(result.params) < lowest + 0.004
+    assert result.converged
+    assert (result.history[0].mitigated, result.history[-1].mitigated) == (False, True)
+
+
 def test_a_complex_value_is_refused():
     def circuit(x):
         qml.RY(x, 0)

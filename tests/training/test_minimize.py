@@ -79,7 +79,7 @@ def test_a_start_that_has_a_twin_only_at_exact_angles_is_refused_before_any_shot
 
     device = Paid(1)
     with pytest.raises(ValueError, match="mitigation"):
-        sg.minimize(node(circuit, device), np.pi / 2, tolerance=TOLERANCE, mitigation="auto")
+        sg.minimize(node(circuit, device), np.pi / 2, tolerance=TOLERANCE, mitigation="twin")
     assert not device.log
 
 

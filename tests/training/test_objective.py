@@ -164,6 +164,16 @@ def reweighed(x):
     return qml.expval((1.0 if x[0] < 1 else 2.0) * Z(0))
 
 
+class Folded(qml.operation.Operation):
+    def decomposition(self):
+        return [qml.RY(qml.math.abs(self.data[0] - 1), self.wires)]
+
+
+def wrapped(x):
+    qml.prod(Folded(x[0], 0), qml.RX(x[0], 1))
+    return qml.expval(Z(0) + X(1))
+
+
 def rewired(x):
     qml.RY(x[0], 0 if x[0] < 1 else 1)
     return qml.expval(Z(0) + X(1))
@@ -179,6 +189,7 @@ def rewired(x):
         (branching, 1, False),
         (reweighed, 1, False),
         (rewired, 1, False),
+        (wrapped, 1, False),
     ],
 )
 def test_a_trace_is_reused_only_where_the_circuit_is_the_same(circuit, size, is_reused):

@@ -8,6 +8,7 @@ import pennylane as qml
 import pytest
 
 from pl_shadowgrouping.training.sampler import SlopeRequest, SlopeSampler
+from pl_shadowgrouping.training.sampler_mitigated import MitigatedSampler
 from pl_shadowgrouping.training.sampler_plans import RoundPlanner
 from pl_shadowgrouping.workflow.objective import objective_of
 
@@ -91,3 +92,31 @@ def test_a_sampler_goes_on_from_its_saved_memory():
     second.load(json.loads(json.dumps(first.save())))
     [one], [other] = first.slopes(question, 5000), second.slopes(question, 5000)
     assert one.variances.tolist() == other.variances.tolist()
+
+
+def test_mitigated_rounds_are_within_their_errors_and_their_shots():
+    def noisy(x):
+        qml.RY(x[0], 0)
+        qml.CRX(x[1], [0, 1])
+        qml.DepolarizingChannel(0.02, 0)
+        return qml.expval(X(0) + qml.Z(0) @ qml.Z(1))
+
+    def ideal(x):
+        qml.RY(x[0], 0)
+        qml.CRX(x[1], [0, 1])
+        return qml.expval(X(0) + qml.Z(0) @ qml.Z(1))
+
+    device = qml.device("default.mixed", seed=1)
+    setup, planner = planner_of(node(noisy, device), mitigation="extrapolation")
+    sampler = MitigatedSampler(setup, planner, 2 * 10**6, 8, np.ones(2))
+    points = np.array([POINT, [np.pi, 0]])
+    answers = sampler.slopes([SlopeRequest(point, np.ones(2)) for point in points], 10**6)
+    assert 10**6 <= sampler.left < 1.3 * 10**6
+    for found in answers:
+        errors = found.gradient - exact_slopes(found.point, ideal)
+        assert (np.abs(errors) < 4 * found.variances**0.5).all()
+    energies, variances = sampler.energies(points, 10**7)
+    assert setup.backend.spent.shots <= 2 * 10**6
+    errors = energies - [exact(point, ideal) for point in points]
+    assert (np.abs(errors) < 4 * variances**0.5).all()
+    assert 4 * variances.max() ** 0.5 < 0.02  # the bias without mitigation is 0.027 and more
