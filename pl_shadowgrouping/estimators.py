@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pennylane as qml
@@ -19,21 +19,34 @@ from .support.versions import explaining_new_jax
 from .workflow.call import check_qnode, check_returns_energies, set_up_call
 from .workflow.qnode import for_call, merged_request
 from .workflow.request import Request
-from .workflow.tracing import as_vector, flatten, gradient_of, value_of
+from .workflow.tracing import Argnums, as_vector, flatten, gradient_of, value_of
 
 DEFAULT_MAX_SHOTS = 10**8
 _ROUNDS_OPTIONS = ("precision", "std_error", "max_shots")
 
 
 class Estimator:
-    """Call it with the QNode's arguments to get an `Estimate`.
+    """What `estimate` and `estimate_gradient` return. Call it as the QNode, for an `Estimate`.
+
+    Each call takes new shots. It runs eagerly, and so not under ``jax.jit`` or ``qml.qjit``.
 
     Attributes:
-        partial_estimate: With `precision` or `std_error`, the estimate after the last full round.
+        partial_estimate: With ``precision`` or ``std_error``, the estimate after the last full
+            round. It is what remains if a later round fails.
+
+    >>> @qml.qnode(qml.device("default.qubit", seed=1))
+    ... def energy(angle):
+    ...     qml.RY(angle, 0)
+    ...     return qml.expval(qml.X(0) + qml.Z(0))
+    >>> estimator = estimate(energy, std_error=0.02)
+    >>> isinstance(estimator, Estimator)
+    True
+    >>> [estimator(angle).std_error <= 0.02 for angle in (0.4, 0.8)]
+    [True, True]
     """
 
     def __init__(
-        self, qnode: qml.QNode, combine: Callable[..., Combination], options: Mapping[str, Any]
+        self, qnode: qml.QNode, combine: Callable[..., Combination], options: Mapping[str, object]
     ) -> None:
         check_returns_energies(qnode)
         options = dict(options)
@@ -65,7 +78,7 @@ class Estimator:
         return call.setup, self._combine(call.qnode, args, kwargs, call.separate)
 
     @explaining_new_jax()
-    def __call__(self, *args: Any, **kwargs: Any) -> Estimate:
+    def __call__(self, *args: object, **kwargs: object) -> Estimate:
         setup, combination = self._prepare(self._request, args, kwargs)
         if self._goal is None:
             return measure_once(setup, combination)
@@ -95,7 +108,7 @@ def _warn_if_short(result: Estimate, goal: ErrorGoal, max_shots: int, calibrated
         reached = f"a standard error of {error:.3g}, short of std_error={goal.std_error:g}"
     else:
         return
-    remedy = ", or the shots of calibration=, whose own noise is part of it" * calibrated
+    remedy = ", or the shots of calibration=, whose own noise is part of it" if calibrated else ""
     warn(
         f"The measurement ended after {result.shots:_} shots at {reached}. The estimate is valid; "
         f"to go further, raise max_shots={max_shots:_}{remedy}."
@@ -112,6 +125,9 @@ def estimate(
     **options: Unpack[MeasuringOptions],
 ) -> Estimator:
     """Return a function that measures the QNode's expectation values, with error bars.
+
+    The values share the shots, and `Estimate.covariance` tells how they vary together. An operator
+    that is not Hermitian gives a complex value, whose errors are distances in the plane.
 
     Args:
         qnode: A plain QNode, or one under `shadow_grouping`, whose options are then the defaults.
@@ -152,7 +168,7 @@ def estimate_gradient(
         argnums: The arguments to differentiate; by default those with ``requires_grad``, or else
             the first. Several give tuples.
         std_error: As for `estimate`, for every component. One that is done gets no more shots.
-        precision: Likewise.
+        precision: The same for the proven ``error_bound`` of every component.
         max_shots: As for `estimate`.
 
     >>> @qml.set_shots(10_000)
@@ -208,11 +224,11 @@ def dry_run(
         return partial(_estimator_cost, qnode)
     check_qnode(qnode)
     request = merged_request(qnode, options, ("gradient", "argnums"))
-    return partial(_qnode_cost, qnode, request, (bool(gradient), argnums))
+    return partial(_qnode_cost, qnode, request, bool(gradient), argnums)
 
 
 @explaining_new_jax()
-def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
+def _estimator_cost(estimator: Estimator, /, *args: object, **kwargs: object) -> Cost:
     bill = Cost()
     setup, combination = estimator._prepare(
         estimator._request.executed_with(bill=bill), args, kwargs
@@ -223,12 +239,18 @@ def _estimator_cost(estimator: Estimator, /, *args: Any, **kwargs: Any) -> Cost:
 
 @explaining_new_jax()
 def _qnode_cost(
-    qnode: qml.QNode, request: Request, how: tuple[bool, Any], /, *args: Any, **kwargs: Any
+    qnode: qml.QNode,
+    request: Request,
+    gradient: bool,
+    argnums: Argnums,
+    /,
+    *args: object,
+    **kwargs: object,
 ) -> Cost:
     """Make the real call, on a backend that only counts."""
     if not qnode.shots:
         raise ValueError("The QNode has no shots to count. Give it a budget with qml.set_shots.")
-    bill, (gradient, argnums) = Cost(), how
+    bill = Cost()
     node = for_call(qnode, request.executed_with(bill=bill))
     with np.errstate(all="ignore"):
         if gradient:

@@ -18,7 +18,6 @@ from ..circuits.energy import Energy, Experiment
 from ..gradients.experiments import Slot, gradient_experiments
 from ..statistics.covariance import CovarianceSource
 from ..statistics.estimate import Estimate, totals, weighted_value
-from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run, WeightedSums
 from ..support.bits import Array
 from .goals import ErrorGoal
@@ -48,10 +47,6 @@ class Contribution(NamedTuple):
             weights = weights[:, np.add.outer(needed * energy.rows, np.arange(energy.rows)).ravel()]
         experiments = gradient_experiments(energy, [slots[k] for k in needed.tolist()], separate)
         return WeightedExperiments(experiments, weights)
-
-
-# For each output: a weight, an experiment, and the coefficients of its terms if not its own.
-Split = list[list[tuple[float, Experiment, Array | None]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,30 +85,8 @@ class Combination:
         groups = [c.planned(self.separate, wanted) for c in self.contributions]
         return OutputWeights(len(self.constants), groups)
 
-    def plan(self, wanted: Array | None = None) -> tuple[list[Experiment], Split]:
-        """Return the experiments that the wanted outputs need, and how they enter those."""
-        experiments, split = [], list[list[Any]]([] for _ in self.constants)
-        for energy, weights, slots in self.contributions:
-            weights = sparse.csr_array(weights).toarray()
-            if wanted is not None:
-                weights = weights * wanted[:, None]
-            if slots is None:
-                own = energy.experiments() if wanted is None or weights.any() else []
-            else:
-                by_slot = weights.reshape(len(weights), len(slots), energy.rows)
-                needed = np.flatnonzero(by_slot.any(axis=(0, 2)))
-                weights = by_slot[:, needed].reshape(len(weights), -1)
-                own = gradient_experiments(
-                    energy, [slots[k] for k in needed.tolist()], self.separate
-                )
-            for experiment in own:
-                # Rows that share shots are not independent, so they merge into one Hamiltonian.
-                chosen = weights[:, experiment.outputs]
-                for output in np.flatnonzero(chosen.any(axis=1)):
-                    coeffs = experiment.scale * chosen[output] @ experiment.weights
-                    split[output] += _scaled(coeffs, experiment)
-            experiments += own
-        return experiments, split
+    def plan(self) -> tuple[list[Experiment]]:
+        return (self.output_weights().experiments,)
 
     @cached_property
     def joint_outputs(self) -> list[list[int]]:
@@ -224,32 +197,6 @@ class Combination:
 
 def _as_scalar(arranged: object) -> object:
     return arranged.item() if isinstance(arranged, np.inexact) else arranged
-
-
-def _scaled(coeffs: Array, experiment: Experiment) -> list[tuple[float, Experiment, Array | None]]:
-    """Take out a factor, so that multiples of one sum share the ranges that are worked out."""
-    if not coeffs.any():
-        return []
-    own, largest = experiment.estimator.table.coeffs, np.argmax(np.abs(coeffs))
-    factor = coeffs[largest] / (own[largest] or 1)
-    if np.allclose(coeffs, factor * own, rtol=1e-14, atol=0):
-        return [(float(factor), experiment, None)]
-    return [(float(coeffs[largest]), experiment, coeffs / coeffs[largest])]
-
-
-def estimators_of(split: Split) -> list[list[tuple[float, Experiment, LinearEstimator]]]:
-    """Give each summand its linear estimator: as planned, or as it `ran`."""
-    known: dict[tuple[LinearEstimator, bytes], LinearEstimator] = {}
-
-    def estimator(experiment: Experiment, coeffs: Array | None) -> LinearEstimator:
-        base = experiment.estimator
-        if coeffs is None:
-            return base
-        if (key := (base, coeffs.tobytes())) not in known:
-            known[key] = base.with_coeffs(coeffs)
-        return known[key]
-
-    return [[(w, e, estimator(e, coeffs)) for w, e, coeffs in output] for output in split]
 
 
 def total_shots(experiments: Iterable[Experiment]) -> int:

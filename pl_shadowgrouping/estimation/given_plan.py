@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from scipy import sparse
 
 from ..paulis.sums import PauliSums
@@ -18,7 +18,7 @@ from .observables import Observables
 _SAME_COEFFICIENT = 1e-6  # of the largest; admits single precision
 
 
-def check_limits(plan: Plan, options: Options, given: Mapping[str, Any]) -> None:
+def check_limits(plan: Plan, options: Options, given: Mapping[str, object]) -> None:
     """Planning options do nothing beside a plan, but those that limit the circuits must hold."""
     broken = {
         "max_circuits": isinstance(options.max_circuits, int)
@@ -77,7 +77,7 @@ def _mismatch(cause: str) -> ValueError:
     )
 
 
-def _may_train(operator: Any) -> bool:
+def _may_train(operator: Operator) -> bool:
     """Tell whether coefficients are a framework's tensors, which change from step to step."""
     return any(
         qml.math.requires_grad(value) or qml.math.get_interface(value) in ("jax", "torch")

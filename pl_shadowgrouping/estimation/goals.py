@@ -22,7 +22,7 @@ class ErrorGoal:
     std_error: float = math.inf
 
     @classmethod
-    def parse(cls, precision: float | None, std_error: float | None) -> "ErrorGoal | None":
+    def parse(cls, precision: object, std_error: object) -> "ErrorGoal | None":
         given = {"precision": precision, "std_error": std_error}
         limits = {name: check_precision(v, name) for name, v in given.items() if v is not None}
         return cls(**limits) if limits else None

@@ -121,7 +121,9 @@ def _are_complex(operators: list[list[PauliSentence | Product]]) -> list[bool]:
 
 
 def _coefficients(sentence: PauliSentence) -> Array:
-    values = [v if isinstance(v, float | complex) else known_value(v) for v in sentence.values()]
+    values = [
+        v if isinstance(v, int | float | complex) else known_value(v) for v in sentence.values()
+    ]
     return np.array(values, complex)
 
 

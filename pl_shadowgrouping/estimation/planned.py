@@ -38,9 +38,7 @@ class PlannedObservables:
     offsets: Array  # (rows,)
     separate: bool  # whether each gate is shifted alone
     awaits_gradient: bool  # for sure, before the user sees a value
-    awaits_proof: (
-        bool  # since the bits or angles that it needs are known only when the circuit runs
-    )
+    awaits_proof: bool  # since the bits or angles that it needs are known only at run time
     execution: ExecutionOptions
     sources: Sequence[ExpectationMP] = ()  # see `Energy`
     tag: object = field(default_factory=object)  # the same for an energy and its gradient
@@ -90,7 +88,7 @@ class PlannedObservables:
     def for_shifts(
         self, operations: Sequence[Operator], wires: CircuitWires, first: int
     ) -> "PlannedObservables":
-        """Return the budget of circuits in which gates from this one on are shifted."""
+        """Return what is planned for circuits in which gates from this one on are shifted."""
         renaming, parts = self._renaming(wires), []
         for part in self.parts:
             planner = part.planner

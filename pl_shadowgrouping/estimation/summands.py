@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
+from pennylane.typing import TensorLike
 
 from ..paulis.eigenbases import Factor, NoEigenbasisError, eigenfactors
 from ..paulis.operators import (
@@ -19,6 +20,7 @@ from ..paulis.operators import (
     times,
 )
 from ..paulis.sums import IMAGINARY_TOLERANCE, tabulate
+from ..paulis.table import PauliTable
 from ..planning.cover import cover_missing
 from ..planning.families import Compatibility
 from ..support.versions import check_on_qubits
@@ -26,7 +28,7 @@ from ..support.versions import check_on_qubits
 _SHORT = 256  # words, up to which the Pauli form of a summand is considered
 _DIRECT_GAIN = 0.9  # in the predicted error, below which the short ones are measured directly
 _SMALL_SUM = 4  # wires, up to which a sum within a product is diagonalised whole
-_MAX_PRODUCTS = 4096
+_MAX_PRODUCTS = 4096  # that one product is multiplied out to, since each is diagonalised alone
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Product:
     """A constant times operators, not all of which are Pauli words."""
 
     coeff: complex
-    operands: Sequence[Any]
+    operands: Sequence[Operator]
     factors: Sequence[Factor] = ()  # once it is diagonalised; `coeff` then includes their `scale`
     scale: float = 1.0
 
@@ -42,11 +44,17 @@ class Product:
         return replace(self, coeff=self.coeff * scalar)
 
     @property
-    def operator(self) -> Any:
+    def operator(self) -> Operator:
         return qml.prod(*self.operands) if len(self.operands) > 1 else self.operands[0]
 
 
-def sort_summands(operators: Sequence[Any], may_be_direct: bool) -> list[list[tuple[Any, Any]]]:
+# A traced factor, or None for 1, times a constant operator.
+ScaledProduct = tuple[TensorLike | None, Product]
+ScaledSummand = tuple[TensorLike | None, PauliSentence | Product]
+BothForms = tuple[list[Part], list[ScaledProduct]]
+
+
+def sort_summands(operators: Sequence[Operator], may_be_direct: bool) -> list[list[ScaledSummand]]:
     """Return each operator as traced factors, or None, times Pauli sums or `Product`s."""
     if not may_be_direct or all(_is_pauli(operator) for operator in operators):
         return [pauli_parts(operator) for operator in operators]
@@ -60,11 +68,11 @@ def sort_summands(operators: Sequence[Any], may_be_direct: bool) -> list[list[tu
     return [_chosen(own, prefers_direct) for own in forms]
 
 
-def _is_pauli(operator: Any) -> bool:
+def _is_pauli(operator: Operator) -> bool:
     return operator.pauli_rep is not None
 
 
-def _summands(operator: Any) -> list[tuple[Any, Any]]:
+def _summands(operator: Operator) -> list[ScaledSummand]:
     if _is_pauli(operator):
         return list(pauli_parts(operator))
     if isinstance(operator, qml.ops.LinearCombination):
@@ -77,12 +85,12 @@ def _summands(operator: Any) -> list[tuple[Any, Any]]:
     return _products(operator)
 
 
-def _products(operator: Any) -> list[tuple[Any, Product]]:
+def _products(operator: Operator) -> list[ScaledProduct]:
     """Take scalars out of a product, and multiply out the sums that are large or traced."""
     if isinstance(operator, qml.ops.SProd):
         return scaled(operator.scalar, _products(operator.base))
     if isinstance(operator, qml.ops.Prod):
-        products: list[tuple[Any, Product]] = [(None, Product(1, ()))]
+        products: list[ScaledProduct] = [(None, Product(1, ()))]
         for operand in map(_products, operator.operands):
             if len(products) * len(operand) > _MAX_PRODUCTS:
                 raise ValueError(
@@ -106,7 +114,7 @@ def _products(operator: Any) -> list[tuple[Any, Product]]:
     return [(None, Product(1, (operator,)))]
 
 
-def _both_forms(factor: Any, summand: Any) -> tuple[list[Part], list[tuple[Any, Product]]]:
+def _both_forms(factor: TensorLike | None, summand: PauliSentence | Product) -> BothForms:
     """Return a summand as Pauli sums and as a diagonalised product; at least one is there."""
     if isinstance(summand, PauliSentence):
         return [(factor, summand)], []
@@ -131,12 +139,10 @@ def _both_forms(factor: Any, summand: Any) -> tuple[list[Part], list[tuple[Any, 
     return [(times(factor, own), terms * summand.coeff) for own, terms in parts], direct
 
 
-def _chosen(forms: Sequence[tuple[list[Any], list[Any]]], prefers_direct: bool) -> list[Any]:
-    return [
-        p
-        for words, direct in forms
-        for p in (direct or words if prefers_direct else words or direct)
-    ]
+def _chosen(forms: Sequence[BothForms], prefers_direct: bool) -> list[ScaledSummand]:
+    if prefers_direct:
+        return [part for words, direct in forms for part in direct or words]
+    return [part for words, direct in forms for part in words or direct]
 
 
 def shared_circuits(products: Sequence[Product]) -> list[list[int]]:
@@ -153,14 +159,14 @@ def shared_circuits(products: Sequence[Product]) -> list[list[int]]:
     return groups
 
 
-def pauli_deviation(table: Any) -> float:
+def pauli_deviation(table: PauliTable) -> float:
     """Guess the error of one shot, from a quick cover whose families share the shots."""
     terms = Compatibility(table, full=False)
     families = cover_missing(terms, np.zeros(len(table)))
     return sum(float(np.linalg.norm(table.coeffs[family])) for family in families)
 
 
-def _predicted_error(parts: list[tuple[Any, Any]]) -> float:
+def _predicted_error(parts: list[ScaledSummand]) -> float:
     """Return the error of one shot in a random state, with traced factors counted as 1."""
     products = [summand for _, summand in parts if isinstance(summand, Product)]
     sizes = PauliSentence()

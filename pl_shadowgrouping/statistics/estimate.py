@@ -21,8 +21,9 @@ class Estimate:
     Attributes:
         value: The estimate, nested as the QNode's result is. For a gradient, it and both errors
             are shaped like the parameters. It is complex for an operator that is not Hermitian.
-        std_error: The estimated standard deviation of ``value``, from the shots' noise alone. For
-            a complex value, it is the root mean square of the distance in the plane.
+        std_error: The estimated standard deviation of ``value``, from the noise of the shots and of
+            a calibration. It includes the covariances of the terms. For a complex value, it is the
+            root mean square of the distance in the plane.
         error_bound: ``|value − truth|`` is at most this with probability ``confidence``, for every
             state. It includes the bias of unmeasured terms, and holds for each component by itself.
             With ``mitigation``, the truth is what the method gives with infinitely many shots: the
@@ -32,10 +33,11 @@ class Estimate:
         circuits: The number of circuits that ran, in all.
         leakage: The share of Z-basis shots outside the sector of ``symmetry``. It is None without
             a symmetry, and NaN if no circuit read the whole sector in Z.
-        unmitigated: With ``mitigation``, the value that the same shots give without it. It equals
-            ``value`` where a warning has said that the correction was not made.
-        fidelity: With ``mitigation``, the chance that the twin prepares its basis state. If the
-            call runs several states, it is shaped like ``value``.
+        unmitigated: With ``mitigation``, the value at the device's own noise, from the same call.
+            It equals ``value`` where a warning has said that the twin made no correction.
+        fidelity: With ``mitigation``, what the gates' noise leaves of the state: the chance that
+            the twin prepares its basis state, or under extrapolation the factor by which a typical
+            term has shrunk. If the call runs several states, it is shaped like ``value``.
         mitigation: The method that corrected the value, "twin" or "extrapolation", or None.
         systematic_error: With ``mitigation``, the estimated size of the bias that it leaves. This
             is an estimate from the data, and not a bound.

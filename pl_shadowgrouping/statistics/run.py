@@ -86,11 +86,7 @@ class Run(MeasuredSum):
 
     def with_coeffs(self, coeffs: Array) -> "Run":
         """Return the run of another sum of the same terms, with all of its settings."""
-        return self.with_estimator(self.estimator.with_coeffs(coeffs))
-
-    def with_estimator(self, estimator: LinearEstimator) -> "Run":
-        """The same for an estimator that differs in its coefficients alone."""
-        run = object.__new__(Run)
+        run, estimator = object.__new__(Run), self.estimator.with_coeffs(coeffs)
         MeasuredSum.__init__(run, self.tables, self.selection._replace(estimator=estimator))
         return run
 

@@ -2,30 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, Result, ResultBatch, TensorLike
 from scipy import sparse
 
 from ..backends.reading import read_run
 from ..backends.unmeasured import warn_if_unmeasured
 from ..circuits.energy import Energy
 from ..estimation.observables import Observables, is_energy
+from ..estimation.summands import Product
 from ..paulis.operators import any_traced
 from ..readout.circuits import counts_tapes, readout_gates
-from ..support.bits import unpack
+from ..support.bits import Array, unpack
 from .request import Request
 from .results import dot, first, pack_result, unpack_result, with_measurements
 
-# Tapes, and the way from their results to values and the (rows, values) weights of those.
-Reading = tuple[list[QuantumScript], Callable[[Sequence[Any]], tuple[list[Any], Any]]]
+WeightedValues = tuple[list[Result], sparse.sparray]  # values, and their (rows, values) weights
+WeightedTapes = tuple[list[QuantumScript], sparse.sparray]  # the same for their measurements
+Reading = tuple[list[QuantumScript], Callable[[ResultBatch], WeightedValues]]
 
 
 def split_tape(
     tape: QuantumScript, request: Request
-) -> tuple[list[QuantumScript], Callable[[Any], Any]]:
+) -> tuple[list[QuantumScript], PostprocessingFn]:
     if request.execution.checkpoint:
         raise ValueError(
             "checkpoint= needs the circuits to run through shadow_grouping. Apply it to a QNode, "
@@ -36,18 +38,18 @@ def split_tape(
             "mitigation= needs the device, which a bare tape does not name. Apply "
             "shadow_grouping to a QNode."
         )
-    planned = request.read(tape)
-    if planned is None:
+    found = request.read(tape)
+    if found is None:
         return [tape], first
-    observables, budget = planned
+    observables, planned = found
     with qml.QueuingManager.stop_recording():
-        energies = [budget.energies(tape.operations, budget.wires, shots) for shots in tape.shots]
+        energies = [planned.energies(tape.operations, planned.wires, shots) for shots in tape.shots]
         warn_if_unmeasured(e for own in energies for energy in own for e in energy.experiments())
         readings = [_readings(tape, own, observables) for own in energies]
     others = [measurement for measurement in tape.measurements if not is_energy(measurement)]
     rest = [with_measurements(tape, others)] if others else []
 
-    def combine(results: Sequence[Any]) -> Any:
+    def combine(results: ResultBatch) -> Result:
         passed = unpack_result(rest[0], results[-1]) if rest else [[]] * len(readings)
         pending, copies = iter(results), []
         for own, other_values in zip(readings, passed, strict=True):
@@ -96,13 +98,13 @@ def _readings(
 
 
 def _means(
-    tapes: list[QuantumScript], weights: Any, results: Sequence[Any]
-) -> tuple[list[Any], Any]:
+    tapes: list[QuantumScript], weights: sparse.sparray, results: ResultBatch
+) -> WeightedValues:
     pairs = zip(tapes, results, strict=True)
     return [mean for tape, result in pairs for mean in unpack_result(tape, result)[0]], weights
 
 
-def _as_parities(tape: QuantumScript, energy: Energy) -> tuple[list[QuantumScript], Any]:
+def _as_parities(tape: QuantumScript, energy: Energy) -> WeightedTapes:
     estimator, wires = energy.planner.estimator(energy.shots), energy.wires
     incidence, tapes = estimator.incidence, []
     supports = unpack(incidence.masks, len(wires))
@@ -123,9 +125,7 @@ def _as_parities(tape: QuantumScript, energy: Energy) -> tuple[list[QuantumScrip
     return tapes, energy.coeffs[:, incidence.terms] * (estimator.shares * incidence.signs)
 
 
-def _in_eigenbasis(
-    tape: QuantumScript, energy: Energy, products: list[Any]
-) -> tuple[list[QuantumScript], Any]:
+def _in_eigenbasis(tape: QuantumScript, energy: Energy, products: list[Product]) -> WeightedTapes:
     """Measure each product as diagonal factors, which commute on every device."""
     estimator = energy.planner.estimator(energy.shots)
     diagonals = [
@@ -147,12 +147,11 @@ def _in_eigenbasis(
         for row in counts.tolist()
         for diagonal, shots in zip(diagonals, row, strict=True)
     ]
-    return tapes, energy.coeffs[:, estimator.incidence.terms] * (
-        counts / counts.sum(axis=0)
-    ).ravel()
+    shares = (counts / counts.sum(axis=0)).ravel()
+    return tapes, energy.coeffs[:, estimator.incidence.terms] * shares
 
 
-def _from_counts(tape: QuantumScript, energy: Energy, offsets: Any) -> Reading:
+def _from_counts(tape: QuantumScript, energy: Energy, offsets: sparse.sparray) -> Reading:
     """Masked and corrected values are not eigenvalues of a Z word, so they take whole outcomes."""
     if any_traced(tape.get_parameters(trainable_only=False)) or tape.batch_size:
         raise ValueError(
@@ -163,19 +162,18 @@ def _from_counts(tape: QuantumScript, energy: Energy, offsets: Any) -> Reading:
     estimator = experiment.estimator
     tapes = counts_tapes(tape.operations, estimator.settings, estimator.shots, energy.wires)
 
-    def read(results: Sequence[Any]) -> tuple[list[Any], Any]:
-        return [1.0, *read_run(experiment, list(results)).term_estimates], sparse.hstack(
-            [offsets, energy.coeffs]
-        )
+    def read(results: ResultBatch) -> WeightedValues:
+        means = read_run(experiment, list(results)).term_estimates
+        return [1.0, *means], sparse.hstack([offsets, energy.coeffs])
 
     return tapes, read
 
 
-def _contracted(weights: Any, factors: Any) -> Any:
+def _contracted(weights: Array, factors: TensorLike | None) -> TensorLike:
     return weights[0] if factors is None else dot(weights, factors, axis=0)
 
 
-def _weighted_sum(values: Sequence[Any], weights: Any) -> Any:
+def _weighted_sum(values: Sequence[Result], weights: TensorLike) -> Result:
     if isinstance(values[0], tuple):  # the derivatives by several parameters
         return tuple(_weighted_sum(column, weights) for column in zip(*values, strict=True))
     # Some devices return the identity's value without the batch axis.

@@ -25,7 +25,7 @@ from ..support import private
 from ..support.bits import Array
 from . import inspection
 from .differentiation import energy_gradient, guarded
-from .measurement import EnergyMP, Key, budget_key, budget_keys
+from .measurement import EnergyMP, SharedShots, shared_shots_in, shared_shots_of
 from .origins import origin_of
 from .request import Request
 from .results import first, pack_result, unpack_result
@@ -159,14 +159,14 @@ def _measure(
     tapes: Sequence[QuantumScript],
     plain: list[QuantumScript],
     origin: BatchOrigin,
-) -> tuple[list[dict[Key, Array]], list[Result]]:
+) -> tuple[list[dict[SharedShots, Array]], list[Result]]:
     """Return each tape's (batch, slots, rows) values, and the results of the plain tapes."""
     is_dry, keep = backend.execution.bill is not None, not method.is_plain
     measurements, experiments = {}, []
     for index, tape in enumerate(tapes):
         if keep and any(map(_is_shifted_by_others, tape.measurements)):
             raise ValueError(_OTHER_GRADIENT)
-        for key in budget_keys(tape):
+        for key in shared_shots_in(tape):
             combination = _combination(tape, key)
             measurements[index, key] = measurement = method.start(backend, combination)
             experiments += measurement.plan(combination)
@@ -186,7 +186,7 @@ def _measure(
         waiting = [measurement for measurement in waiting if follow_ups[measurement]]
         if experiments := [e for measurement in waiting for e in follow_ups[measurement]]:
             returned, _ = backend.estimates(experiments, [], origin, keep)
-    rows: list[dict[Key, Array]] = [{} for _ in tapes]
+    rows: list[dict[SharedShots, Array]] = [{} for _ in tapes]
     for (index, key), measurement in measurements.items():
         slots = 1 if key.slots is None else len(key.slots)
         shape = (tapes[index].batch_size or 1, slots, len(key.planned.offsets))
@@ -202,7 +202,7 @@ def _is_shifted_by_others(measurement: MeasurementProcess) -> bool:
     return isinstance(measurement, EnergyMP) and measurement.is_shifted and not measurement.slots
 
 
-def _combination(tape: QuantumScript, key: Key) -> Combination:
+def _combination(tape: QuantumScript, key: SharedShots) -> Combination:
     """Return the combination whose outputs are the observables' rows, or their derivatives."""
     copy, planned, wires, slots = key
     energies = planned.energies(tape.operations, wires, list(tape.shots)[copy])
@@ -217,12 +217,12 @@ def _identity(size: int) -> sparse.csr_array:
 
 
 def _assemble(
-    tape: QuantumScript, rows: dict[Key, Array], passed: Sequence[Sequence[Result]] | None
+    tape: QuantumScript, rows: dict[SharedShots, Array], passed: Sequence[Sequence[Result]] | None
 ) -> Result:
     batch = () if tape.batch_size is None else (tape.batch_size,)
 
     def value(copy: int, measurement: EnergyMP) -> Array:
-        own = rows[budget_key(copy, measurement)][..., measurement.span]
+        own = rows[shared_shots_of(copy, measurement)][..., measurement.span]
         return own.reshape((*batch, *measurement.shape()))[()]
 
     copies = []

@@ -22,9 +22,9 @@ from .results import as_type_of, dot, first, pack_result, unpack_result, with_me
 
 
 class EnergyMP(OpaqueExpectation):
-    """Some rows of a budget: a scalar for one row, or else a vector.
+    """Some rows of planned observables: a scalar for one row, or else a vector.
 
-    It has no operator, so nothing splits or differentiates it. Its first wires are the budget's.
+    It has no operator, so nothing splits or differentiates it. Its first wires are the plan's.
     With `slots`, it is the derivatives of those rows, along one more leading axis.
     """
 
@@ -33,27 +33,29 @@ class EnergyMP(OpaqueExpectation):
 
     def __init__(
         self,
-        budget: PlannedObservables,
+        planned: PlannedObservables,
         span: slice,
         wires: Sequence[Hashable],
         source: qml.measurements.ExpectationMP,
     ) -> None:
-        self.budget, self.span, self.source = budget, span, source
+        self.planned, self.span, self.source = planned, span, source
         self._identity = uuid.uuid4().int
         with qml.QueuingManager.stop_recording():
             super().__init__(wires=qml.wires.Wires(list(wires)) if len(wires) else None)
 
     def for_gradient(
-        self, budget: PlannedObservables, slots: tuple[Slot, ...] | None = None
+        self, planned: PlannedObservables, slots: tuple[Slot, ...] | None = None
     ) -> "EnergyMP":
         changed = copy.copy(self)
-        changed.budget, changed.slots, changed.is_shifted = budget, slots, True
+        changed.planned, changed.slots, changed.is_shifted = planned, slots, True
         changed._identity = uuid.uuid4().int
         return changed
 
+    budget = property(lambda self: self.planned)
+
     @property
     def plan_wires(self) -> tuple[Hashable, ...]:
-        return tuple(self.wires)[: len(self.budget.wires)]
+        return tuple(self.wires)[: len(self.planned.wires)]
 
     def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
         rows = self.span.stop - self.span.start
@@ -70,7 +72,7 @@ class EnergyMP(OpaqueExpectation):
         return isinstance(other, EnergyMP) and self.hash == other.hash
 
     def __repr__(self) -> str:
-        terms = sum(len(part.planner.table) for part in self.budget.parts)
+        terms = sum(len(part.planner.table) for part in self.planned.parts)
         return f"shadow_grouping(expval({terms} terms))"
 
     def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
@@ -82,7 +84,7 @@ class EnergyMP(OpaqueExpectation):
     process_samples = process_counts = process_state = process_density_matrix = _refuse
 
 
-class Key(NamedTuple):
+class SharedShots(NamedTuple):
     """Measurements that were planned together share the shots of each entry of a shot vector."""
 
     copy: int  # the entry
@@ -91,14 +93,14 @@ class Key(NamedTuple):
     slots: tuple[Slot, ...] | None
 
 
-def budget_key(copy: int, measurement: EnergyMP) -> Key:
-    return Key(copy, measurement.budget, measurement.plan_wires, measurement.slots)
+def shared_shots_of(copy: int, measurement: EnergyMP) -> SharedShots:
+    return SharedShots(copy, measurement.planned, measurement.plan_wires, measurement.slots)
 
 
-def budget_keys(tape: QuantumScript) -> list[Key]:
+def shared_shots_in(tape: QuantumScript) -> list[SharedShots]:
     ours = [measurement for measurement in tape.measurements if isinstance(measurement, EnergyMP)]
     copies = range(tape.shots.num_copies)
-    return list(dict.fromkeys(budget_key(copy, m) for copy in copies for m in ours))
+    return list(dict.fromkeys(shared_shots_of(copy, m) for copy in copies for m in ours))
 
 
 def check_eager() -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..backends import checkpoint_v1
 from ..backends.backend import ExecutionOptions
+from ..backends.checkpoint_v1 import RulesV1
 from ..backends.providers import provider_of
 from ..backends.validity import check_calibration
 from ..circuits.conservation import TracedStartError
@@ -105,10 +105,13 @@ class Request:
             check_calibration(options.calibration, device)
         qubits = options.calibration.qubits if options.calibration else None
         extra_gates = self.method.extra_gates(provider.extra_gates)
-        if self.method.is_plain:
-            extra_gates = checkpoint_v1.extra_gates(self.execution.checkpoint, extra_gates)
+        version_1 = RulesV1.of(self.execution.checkpoint) if self.method.is_plain else RulesV1()
         execution = replace(
-            self.execution, limits=options.limits, qubits=qubits, extra_gates=extra_gates
+            self.execution,
+            limits=options.limits,
+            qubits=qubits,
+            extra_gates=version_1.extra_gates(extra_gates),
+            version_1=version_1,
         )
         return replace(self, options=options, execution=execution)
 
@@ -132,11 +135,13 @@ class Request:
         )
         if self.plan is None:
             table, signed = observables.planning_table(), observables.is_signed
-            planner = Planner(table, self.options, signed, caller=caller)
+            planner = self.execution.version_1.planner(table, self.options, signed, caller=caller)
             planner.check_declared()
         else:
             observables, estimator = adopt(observables, self.plan._estimator)
-            planner = Planner(estimator.table, self.options, False, estimator, caller)
+            planner = self.execution.version_1.planner(
+                estimator.table, self.options, False, estimator, caller
+            )
         try:
             planner, awaits_proof = with_proof(planner, tape.operations, planner.table.wires), False
         except TracedStartError:

@@ -1,17 +1,18 @@
 """The nesting of PennyLane's tapes and results."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch, TensorLike
 
 
-def first(results: Any) -> Any:
+def first(results: ResultBatch) -> Result:
     return results[0]
 
 
-def as_type_of(values: Any, other: Any) -> Any:
+def as_type_of(values: TensorLike, other: TensorLike) -> TensorLike:
     """Bring plain NumPy values into the framework of `other`, which Torch does not do itself."""
     return (
         qml.math.convert_like(values, other)
@@ -20,14 +21,14 @@ def as_type_of(values: Any, other: Any) -> Any:
     )
 
 
-def dot(values: Any, weights: Any, axis: int = -1) -> Any:
+def dot(values: TensorLike, weights: TensorLike, axis: int = -1) -> TensorLike:
     """Contract one axis of the values with a vector, in whichever framework either has."""
     values, weights = as_type_of(values, weights), as_type_of(weights, values)
     return qml.math.sum(qml.math.moveaxis(values, axis, -1) * weights, axis=-1)
 
 
 def with_measurements(
-    tape: QuantumScript, measurements: list[Any], **changes: Any
+    tape: QuantumScript, measurements: list[MeasurementProcess], **changes: object
 ) -> QuantumScript:
     """Copy a tape, keeping those of its gates' parameters trainable that were."""
     gate_parameters = sum(len(operation.data) for operation in tape.operations)
@@ -42,13 +43,13 @@ def mark_trained(tape: QuantumScript) -> QuantumScript:
     return tape
 
 
-def unpack_result(tape: QuantumScript, result: Any) -> list[Sequence[Any]]:
+def unpack_result(tape: QuantumScript, result: Result) -> list[Sequence[Result]]:
     """Return a tape's result with both levels: entries of the shot vector, then measurements."""
     copies = result if tape.shots.has_partitioned_shots else [result]
     return [copy if len(tape.measurements) > 1 else [copy] for copy in copies]
 
 
-def pack_result(tape: QuantumScript, values: Sequence[Sequence[Any]]) -> Any:
+def pack_result(tape: QuantumScript, values: Sequence[Sequence[Result]]) -> Result:
     """Invert `unpack_result`."""
     copies = tuple(tuple(copy) if len(tape.measurements) > 1 else copy[0] for copy in values)
     return copies if tape.shots.has_partitioned_shots else copies[0]

@@ -26,7 +26,7 @@ from ..support.bits import Array, run_starts
 from ..support.checks import is_integer
 from .differentiation import POSTSELECTION, decompose_trained, slots_of
 from .hidden import explaining_boxed_operators, in_numpy
-from .measurement import EnergyMP, budget_key, budget_keys
+from .measurement import EnergyMP, shared_shots_in, shared_shots_of
 from .results import pack_result
 
 _LINEAR = 1e-4  # relative; admits single precision
@@ -65,7 +65,9 @@ class PipelinePass:
                     f"The QNode returns {measurement}, which has no error bound here. Return "
                     "qml.expval of operators only."
                 )
-        keys = [(index, key) for index, tape in enumerate(self.tapes) for key in budget_keys(tape)]
+        keys = [
+            (index, key) for index, tape in enumerate(self.tapes) for key in shared_shots_in(tape)
+        ]
         starts = run_starts(len(key.planned.offsets) for _, key in keys).tolist()
         self._spans = dict(zip(keys, map(slice, starts, starts[1:]), strict=True))
         self.offsets = np.concatenate([key.planned.offsets for _, key in keys])
@@ -79,7 +81,7 @@ class PipelinePass:
         ]
 
     def _place(self, index: int, copy: int, measurement: EnergyMP) -> int | slice:
-        start, span = self._spans[index, budget_key(copy, measurement)].start, measurement.span
+        start, span = self._spans[index, shared_shots_of(copy, measurement)].start, measurement.span
         if measurement.shape():
             return slice(start + span.start, start + span.stop)
         return start + span.start
