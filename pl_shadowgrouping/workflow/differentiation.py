@@ -11,6 +11,7 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
+from ..backends import checkpoint_v1
 from ..circuits.gates import postselects
 from ..circuits.rewriting import only_compiles
 from ..gradients import rules
@@ -50,7 +51,11 @@ def _may_add_noise(tape: QuantumScript) -> bool:
 def _decomposed(tape: QuantumScript, is_ready: Callable[[Operator], bool]) -> Transformed:
     # Noise between an excitation's rotations would bring frequencies that its rule lacks.
     merge = not _may_add_noise(tape)
-    operations = [p for gate in tape.operations for p in rules.decomposed(gate, is_ready, merge)]
+    gates = tape.operations
+    ours = (m for m in tape.measurements if isinstance(m, EnergyMP))
+    if any(m.budget.execution.version_1.plans for m in ours):
+        gates, merge = checkpoint_v1.with_products_opened(gates), False
+    operations = [p for gate in gates for p in rules.decomposed(gate, is_ready, merge)]
     if list(map(id, operations)) == list(map(id, tape.operations)):
         return [tape], first
     return [mark_trained(tape.copy(operations=operations))], first
