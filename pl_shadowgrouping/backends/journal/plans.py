@@ -8,6 +8,9 @@ import numpy as np
 
 from ...circuits.energy import Experiment
 from ...paulis.classes import merge_terms
+from ...paulis.sector import Sector
+from ...paulis.table import PauliTable
+from ...planning.planner import Planner
 from ...readout.incidence import Incidence
 from ...readout.settings import Setting
 from ...statistics.linear import LinearEstimator
@@ -24,10 +27,12 @@ class BatchPlans:
     def __init__(self, device: bytes, asked: Sequence[Experiment], label: str | None) -> None:
         """With a `label`, that stands for the batch's shots, which a stored plan then decides."""
         states = state_fingerprints(device, [experiment.operations for experiment in asked])
-        self._keys = [
-            fingerprint(state, question(e), label or int(e.estimator.shots.sum())).hex()
-            for e, state in zip(asked, states, strict=True)
-        ]
+        self._keys = []
+        for experiment, state in zip(asked, states, strict=True):
+            own = experiment.estimator
+            terms = question(experiment.energy.planner, own.table, own.sector)
+            shots = label or int(own.shots.sum())
+            self._keys.append(fingerprint(state, experiment.wires, terms, shots).hex())
         self.key = fingerprint("plans", " ".join(sorted(self._keys))).hex()
 
     def content(self, planned: Sequence[Experiment]) -> Content:
@@ -49,10 +54,8 @@ class BatchPlans:
         return [_with_plan(experiment, plans[key].pop(0)) for key, experiment in pairs]
 
 
-def question(experiment: Experiment) -> bytes:
+def question(planner: Planner, table: PauliTable, sector: Sector | None) -> bytes:
     """Hash the terms, and the options that a plan for them has to respect."""
-    table, sector = experiment.estimator.table, experiment.estimator.sector
-    planner = experiment.energy.planner
     options = planner.options
     weight = options.weight if isinstance(options.weight, str) else "function"
     chosen = (options.max_circuits, options.commutation, options.truncate, weight)
@@ -63,7 +66,7 @@ def question(experiment: Experiment) -> bytes:
         conserved = [array.tolist() for array in arrays]
     given = [setting.label for setting in planner.fixed.settings] if planner.fixed else []
     described = repr((chosen, limits, conserved, given))
-    return fingerprint(experiment.wires, table.x, table.z, table.coeffs, described)
+    return fingerprint(table.x, table.z, table.coeffs, described)
 
 
 def _circuits(estimator: LinearEstimator) -> Content:

@@ -46,8 +46,8 @@ def replay(
 ) -> ReplayedRun | None:
     """Return None, and take no shot, unless the checkpoint holds this run.
 
-    A batch that is stored in part is finished. `report` gets each round, with the energy that
-    remains in undamped units, and returns whether to stop.
+    A batch that is stored in part is finished. `report` gets each round, with its `remaining`
+    scaled by the damping, and returns whether to stop.
     """
     backend = setup.backend
     if not backend.holds_version(2):
@@ -55,7 +55,7 @@ def replay(
     if not setup.method.is_plain:
         if setup.method.name not in ("auto", "twin"):
             return None
-        setup = replace(setup, method=method_named("auto"))
+        setup = replace(setup, method=method_named("twin"))
     search = SearchV2(facts)
     run = ReplayedRun(search.frozen)
 
