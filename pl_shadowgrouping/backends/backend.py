@@ -28,7 +28,7 @@ from .few_jobs import in_few_jobs
 from .general import Provider, counting
 from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
 from .journal.draws import States
-from .journal.expectation import Expectation
+from .journal.expectation import Expectation, NothingStoredError
 from .journal.keys import device_key
 from .journal.plans import BatchPlans
 from .providers import provider_of
@@ -137,7 +137,22 @@ class Backend:
 
         With a `version`, only circuits of that format count. With `whole`, no batch may lack any.
         """
-        outer, self._expectation = self._expectation, Expectation(whole, version)
+        with self._expecting(Expectation(whole, version)):
+            yield
+
+    def count_found(self, experiments: Sequence[Experiment]) -> int:
+        """Return how many of the checkpoint's entries this batch would take. Nothing runs."""
+        assert self.stored is not None
+        try:
+            with self._expecting(Expectation(only_counts=True)):
+                self.runs(experiments)
+        except NothingStoredError as error:
+            return error.found
+        raise AssertionError("A batch ran that was only to be counted.")
+
+    @contextmanager
+    def _expecting(self, expectation: Expectation) -> Iterator[None]:
+        outer, self._expectation = self._expectation, expectation
         try:
             with self.serving():
                 yield

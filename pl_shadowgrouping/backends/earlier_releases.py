@@ -31,12 +31,15 @@ def refuse_to_pay_again(
     if not journal.checkpoint or min(journal.versions, default=VERSION) == VERSION:
         return
     used = set(found)
-    unused = [entry for entry in journal.spare if entry.version < VERSION and entry not in used]
-    # A call's entries follow each other, so the next one should be of this batch.
-    suspect = None if found else journal.next_spare
-    if suspect not in unused and (may_differ or found):
+    unused = {e: None for e in journal.spare if e.version < VERSION and e not in used}
+    # A call's entries follow each other, so these should be of this batch.
+    near = [journal.next_spare]
+    if found:
+        near = [*journal.between([entry for entry in found if entry.version < VERSION])]
+    suspect = next((entry for entry in near if entry in unused), None)
+    if suspect is None and (may_differ or found):
         suspect = _on_a_missing_state(batch, unused)
-    if suspect is None or suspect not in unused:
+    if suspect is None:
         return
     count = sum(entry.size for entry in unused if entry.version == suspect.version)
     remedy = f"Finish the call with pl_shadowgrouping {_RELEASES[suspect.version]}"
@@ -49,7 +52,7 @@ def refuse_to_pay_again(
     )
 
 
-def _on_a_missing_state(batch: Submission, unused: list[JournalEntry]) -> JournalEntry | None:
+def _on_a_missing_state(batch: Submission, unused: Collection[JournalEntry]) -> JournalEntry | None:
     """Look for a state that has no stored circuit, in its settings or in Z, at any shots."""
     known = {id(batch.items[index].operations) for index in batch.kept()}
     circuits = [c for c in batch.items if isinstance(c, Circuit) and id(c.operations) not in known]

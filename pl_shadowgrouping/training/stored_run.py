@@ -90,10 +90,12 @@ class StoredRun(Generic[State]):
         return taken or self.step(state, sampler, goal, mitigated)
 
     def ending(self, own: Ending) -> Ending:
-        """Return the stored ending, whose final energy may be paid for in part, or store this one."""
+        """Return the stored ending, whose energy may be paid for in part, or store this one."""
         if stored := self._recall("ending"):
             point, frozen = np.array(stored["point"], float), np.array(stored["frozen"], bool)
-            return Ending(**stored | {"point": point, "frozen": frozen})
+            return Ending(
+                point, frozen, stored["shot_variance"], stored["is_met"], stored["is_stopped"]
+            )
         self._note("ending", {name: np.asarray(v).tolist() for name, v in own._asdict().items()})
         return own
 

@@ -49,6 +49,12 @@ class Journal:
                 following = entry
         return None
 
+    def between(self, entries: Collection[JournalEntry]) -> list[JournalEntry]:
+        """Return all that were paid for from the first of these entries to the last."""
+        kept, chosen = list(self._store.entries.values()), set(entries)
+        places = [place for place, entry in enumerate(kept) if entry in chosen]
+        return kept[places[0] : places[-1]] if places else []
+
     @contextmanager
     def serving(self, origin: BatchOrigin | None = None) -> Iterator[None]:
         """Span one batch or more. Nested spans, such as rounds, belong to the outermost."""

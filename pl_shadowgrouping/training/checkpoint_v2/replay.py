@@ -28,7 +28,7 @@ class ReplayedRun:
 
     frozen: Array  # the parameters whose gates its circuits left out at 0
     best: Array | None = None  # after its last round
-    damping: float | None = None  # the factor by which noise shrinks slopes, if a pilot was stored
+    damping: float = 1.0  # the factor by which the device's noise shrinks slopes
     shot_variance: float = 0.0  # of one shot of the unmitigated energy
     is_met: bool = False  # whether its last round found the tolerance met
     is_stopped: bool = False  # by the callback

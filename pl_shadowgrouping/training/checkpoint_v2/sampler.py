@@ -17,6 +17,7 @@ from ...gradients.rules import shift_rule
 from ...planning import limits
 from ...planning.allocation import round_shots, scale_to
 from ...planning.options import Options
+from ...readout.outcomes import Outcomes
 from ...statistics.estimate import totals
 from ...statistics.linear import LinearEstimator
 from ...statistics.run import Run
@@ -28,6 +29,7 @@ _PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
 _TRUNCATED_SHOTS = 10**6  # in their place, where too few circuits are allowed for all terms
 _ENERGY_SHARE = 0.25  # of a round of slopes, over the root of their number
 _GRAIN = 1e-6  # radians
+_ROUNDING = 1e-12  # relative
 _PRIOR_SHOTS = 20  # the weight of the guess at a variance, which few shots may show as 0
 
 
@@ -178,18 +180,26 @@ class SlopeSamplerV2:
         if floors.sum() * self.unit > self.left:
             raise OutOfShotsError(int(floors.sum()) * self.unit)
         shots, self.next_at_least = max(shots, self.next_at_least), 0.0
-        units = int(np.clip(shots // self.unit, floors.sum(), self.left // self.unit))
+        # Rounding decided a number of shots that is whole in exact arithmetic. The file tells how.
+        near = (shots, shots * (1 - _ROUNDING), shots * (1 + _ROUNDING))
+        units = (int(np.clip(n // self.unit, floors.sum(), self.left // self.unit)) for n in near)
+        batches = [self._batch(parts, scale_to(n, scores, floors)) for n in dict.fromkeys(units)]
+        experiments = (
+            batches[0] if len(batches) == 1 else max(batches, key=self.backend.count_found)
+        )
+        with self.backend.expecting_stored(version=2):
+            runs = dict(zip(parts, self.backend.runs(experiments), strict=True))
+        self.left -= sum(int(experiment.estimator.shots.sum()) for experiment in experiments)
+        self._learn(runs)
+        return runs
+
+    def _batch(self, parts: Sequence[_RoundExperimentV2], units: Array) -> list[Experiment]:
         # Equal scores get equal shots, so that they share a job.
-        counts = np.floor(scale_to(units, scores, floors) + 1e-9).astype(np.int64) * self.unit
-        experiments = [
+        counts = np.floor(units + 1e-9).astype(np.int64) * self.unit
+        return [
             replace(part.experiment, estimator=self.resized(part.experiment.estimator, count))
             for part, count in zip(parts, counts.tolist(), strict=True)
         ]
-        with self.backend.expecting_stored(version=2):
-            runs = dict(zip(parts, self.backend.runs(experiments), strict=True))
-        self.left -= int(counts.sum())
-        self._learn(runs)
-        return runs
 
     def _learn(self, runs: dict[_RoundExperimentV2, Run]) -> None:
         self._seen = {key: (total / 2, n / 2) for key, (total, n) in self._seen.items()}
@@ -271,8 +281,19 @@ def _variance(run: Run, coeffs: Array) -> float:
     own = run.estimator.table.coeffs
     factor = coeffs @ own / (own @ own or 1)
     if np.allclose(coeffs, factor * own, rtol=1e-12, atol=0):
-        return factor**2 * run.variance
-    return Run(run.estimator.with_coeffs(coeffs), run.outcomes).variance
+        return factor**2 * _sample_variance(run.estimator, run.outcomes)
+    return _sample_variance(run.estimator.with_coeffs(coeffs), run.outcomes)
+
+
+def _sample_variance(estimator: LinearEstimator, outcomes: Outcomes) -> float:
+    """Return `Run.variance` with that release's order of sums, and so with its last bits."""
+    incidence = estimator.incidence
+    hits = np.maximum(incidence.sum_by_word(estimator.shots[incidence.owners]), 1)
+    means = np.where(hits > 1, incidence.sum_by_word(incidence.sums(outcomes)) / hits, 0)
+    weights = estimator.shot_weights * np.sqrt(hits / np.maximum(hits - 1, 1))
+    centres = incidence.sum_by_setting(weights * means)
+    deviations = incidence.values(outcomes, weights) - centres[outcomes.settings]
+    return float(outcomes.counts @ deviations**2)
 
 
 def _columns(part: LinearEstimator, whole: LinearEstimator) -> Array:
