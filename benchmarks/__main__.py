@@ -11,6 +11,7 @@ from . import (
     gradients,
     hardware,
     mitigation,
+    observables,
     other_states,
     published,
     savings,
@@ -36,6 +37,7 @@ SECTIONS = {
         training,
         hardware,
         mitigation,
+        observables,
     )
 }
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..paulis.states import State
+from ..paulis.states import CheckedState
 from ..support.bits import Array, kernel
 from . import clifford
 from .settings import Setting
@@ -11,7 +11,9 @@ from .settings import Setting
 _ROTATIONS = {"X": [clifford.H], "Y": [clifford.S, clifford.H], "Z": []}
 
 
-def outcome_probabilities(state: State, setting: Setting, rates: Array | None = None) -> Array:
+def outcome_probabilities(
+    state: CheckedState, setting: Setting, rates: Array | None = None
+) -> Array:
     """Return the probability of each outcome, read with the (qubits, 2) error rates if any."""
     gates = setting.gate_array
     if not setting.gates:

@@ -45,7 +45,7 @@ def _decompose_for_steps(tape: QuantumScript, *args: object, **options: object) 
 
 def _may_add_noise(tape: QuantumScript) -> bool:
     ours = (m for m in tape.measurements if isinstance(m, EnergyMP))
-    return not all(only_compiles(m.budget.execution.transforms) for m in ours)
+    return not all(only_compiles(m.planned.execution.transforms) for m in ours)
 
 
 def _decomposed(tape: QuantumScript, is_ready: Callable[[Operator], bool]) -> Transformed:
@@ -53,7 +53,7 @@ def _decomposed(tape: QuantumScript, is_ready: Callable[[Operator], bool]) -> Tr
     merge = not _may_add_noise(tape)
     gates = tape.operations
     ours = (m for m in tape.measurements if isinstance(m, EnergyMP))
-    if any(m.budget.execution.version_1.plans for m in ours):
+    if any(m.planned.execution.version_1.plans for m in ours):
         gates, merge = checkpoint_v1.with_products_opened(gates), False
     operations = [p for gate in gates for p in rules.decomposed(gate, is_ready, merge)]
     if list(map(id, operations)) == list(map(id, tape.operations)):
@@ -81,7 +81,7 @@ def _energy_gradient(tape: QuantumScript) -> Transformed:
     if postselects(tape.operations):
         warn(POSTSELECTION)
     slopes = tape.copy(
-        measurements=[m.for_gradient(m.budget, slots) for m in ours], trainable_params=[]
+        measurements=[m.for_gradient(m.planned, slots) for m in ours], trainable_params=[]
     )
     rest = tape.copy(measurements=others, trainable_params=tape.trainable_params)
     shifted, combine = checked.tape_transform(rest) if others else ([], None)
@@ -119,11 +119,13 @@ def guarded(method: Transform, noisy: bool = False) -> Transform:
         if shifts and postselects(tape.operations):
             warn(POSTSELECTION)
         slots = slots_of(tape, tape.trainable_params)
-        start, budgets, measurements = min(slots, default=(len(tape.operations), 0))[0], {}, []
+        start, for_shifts, measurements = min(slots, default=(len(tape.operations), 0))[0], {}, []
         for m in tape.measurements:
-            if isinstance(m, EnergyMP) and m.budget not in budgets:
-                budgets[m.budget] = m.budget.for_shifts(tape.operations, m.plan_wires, start)
-            measurements.append(m.for_gradient(budgets[m.budget]) if isinstance(m, EnergyMP) else m)
+            if isinstance(m, EnergyMP) and m.planned not in for_shifts:
+                for_shifts[m.planned] = m.planned.for_shifts(tape.operations, m.plan_wires, start)
+            measurements.append(
+                m.for_gradient(for_shifts[m.planned]) if isinstance(m, EnergyMP) else m
+            )
         # PennyLane gives 0 for a gate with no path to a measurement, but noise may make one.
         joined = (shifts or steps) and (noisy or _may_add_noise(tape))
         with qml.QueuingManager.stop_recording():

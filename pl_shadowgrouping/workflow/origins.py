@@ -11,13 +11,13 @@ from .measurement import EnergyMP
 from .seeds import RunMark
 
 
-def origin_of(tapes: Sequence[QuantumScript], is_kept: bool = True) -> BatchOrigin:
+def origin_of(tapes: Sequence[QuantumScript], is_kept: bool) -> BatchOrigin:
     """Unless the batch's circuits are kept in a journal, nothing needs to know."""
     if not is_kept:
         return BatchOrigin()
     ours = [(tape, m) for tape in tapes for m in tape.measurements if isinstance(m, EnergyMP)]
-    gradients = {m.budget.tag for _, m in ours if m.is_shifted}
-    forward = [m.budget for tape, m in ours if not m.is_shifted and tape.trainable_params]
+    gradients = {m.planned.tag for _, m in ours if m.is_shifted}
+    forward = [m.planned for tape, m in ours if not m.is_shifted and tape.trainable_params]
     energies = {planned.tag for planned in forward}
     marks = [o for tape in tapes for o in tape.operations[-2:] if isinstance(o, RunMark)]
     call = np.asarray(marks[0].data[0]).tobytes() if marks else driver_token()
