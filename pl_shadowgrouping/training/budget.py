@@ -13,9 +13,8 @@ from .sampler_plans import RoundPlanner
 _SHARE, _SHARE_WITH_TOLERANCE = 0.05, 0.1
 _FINAL_SHOTS_PER_CIRCUIT = 2  # at least
 _PILOT_SHOTS, _PILOT_SHARE = 2000, 0.02  # at most
-# Where the final energy's shots are fixed in advance: a margin for the guess at its variance, and
-# the least for each circuit that give a usable error bar.
-_VARIANCE_MARGIN, _FIXED_SHOTS_PER_CIRCUIT = 1.3, 64
+_VARIANCE_MARGIN = 1.3  # the final energy is planned for more than the variance seen so far
+_FIXED_SHOTS_PER_CIRCUIT = 64  # give a usable error bar, where no later round can add to them
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class ShotBudget:
 
     def final_shots(self, variance: float, std_error: float) -> float:
         """Predict the shots of the final energy, from the variance for one shot of each state."""
-        return len(self._energies) * variance / std_error**2
+        return len(self._energies) * _VARIANCE_MARGIN * variance / std_error**2
 
     def final_energy(self, end: LinearisedCost, variance: float) -> Estimate:
         """Measure with fresh shots: to the tolerance, or with all that are left.

@@ -18,8 +18,8 @@ from ..support.runtime import progress_bar
 from . import run_messages as messages
 from .budget import ShotBudget, TrainingLimits
 from .interface import AnsatzFacts, Goal, Sampler
+from .model_search import ModelSearch
 from .outcomes import LowestOutcome, is_diagonal
-from .run_adapter import GeneratorSearch as ModelSearch
 from .sampler import OutOfShotsError, SlopeRequest, Slopes, SlopeSampler
 from .sampler_mitigated import MitigatedSampler
 from .sampler_plans import RoundPlanner

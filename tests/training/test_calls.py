@@ -225,6 +225,14 @@ def test_max_rounds_bounds_the_waits(rounds):
     assert result.energy.std_error < 2e-3
 
 
+def test_a_budget_is_planned_for_max_rounds():
+    result = sg.minimize(node(), np.array([2.0, 1.0]), max_shots=20_000, max_rounds=8)
+    assert len(result.history) <= 8
+    assert result.shots == 20_000
+    assert result.energy.shots < 4000
+    assert exact(result.params) < LOWEST + 0.05
+
+
 @pytest.mark.parametrize("rounds", [0, 2.5, "3"])
 def test_max_rounds_is_checked(rounds):
     with pytest.raises(ValueError, match="max_rounds="):

@@ -313,7 +313,7 @@ def test_a_killed_run_goes_on_in_a_new_process(tmp_path):
 
 
 def test_the_picture_shows_each_round_and_the_final_energy():
-    result = sg.minimize(node(), np.ones(2), max_shots=2000)
+    result = sg.minimize(node(), np.ones(2), max_shots=2000, max_rounds=10)
     rounds, final = (container.lines[0].get_xydata() for container in result.draw()[1].containers)
     assert rounds[:, 1].tolist() == [r.energy for r in result.history]
     assert rounds[-1, 0] == result.shots - result.energy.shots
