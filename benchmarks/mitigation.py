@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -121,7 +122,7 @@ def exact_noise(bench, name, noise):
             own["rmse"].append([np.hypot(bias, ours.std_error), *rivals])
         own["cost"] = (ours.std_error * limit.fidelity / errors[0]) ** 2
         own["circuits"] = f"{plain[0].circuits} → {ours.circuits}"
-    unselected = measured(devices[0], ENDLESS, _in_cnots(ansatz), mitigation="auto")
+    unselected = measured(devices[0], ENDLESS, _in_cnots(ansatz), mitigation="twin")
     found["default"]["in CNOTs"] = unselected.value - ansatz.ground
     if noise in MODELS:  # what rounds win by planning for the leakage that they have seen
         wins = found["symmetry"]["rounds"] = []
@@ -230,7 +231,8 @@ NOISES = {
     "coherent RY, depolarising": lambda: (depolarising(0.002), channel([qml.RY(0.02, 0).matrix()])),
 }
 SIZES = (0.05, 0.15, 0.3, 0.6, 1.5)  # of the angles
-OUTCOMES = ("helps", "no effect", "warns", "refused", "worse")
+OUTCOMES = ("helps", "no effect", "declines", "worse, warned", "worse")
+SEED = 7  # of the angles; no constant of the library was tuned on them
 # What is measured, with how many shots, and on how many qubits.
 QUANTITIES = {
     "energy": (sg.estimate, ENDLESS, (4, 6, 8)),
@@ -239,28 +241,43 @@ QUANTITIES = {
 }
 
 
+class Case(NamedTuple):
+    """The sizes of one result's errors."""
+
+    before: float
+    after: float
+    std_error: float
+    systematic_error: float
+    warned: bool
+    method: str
+
+    @property
+    def outcome(self):
+        if self.warned and self.after == self.before:
+            return "declines"
+        if abs(self.after - self.before) < max(4 * self.std_error, 0.01 * self.before, 1e-9):
+            return "no effect"
+        if self.after < self.before:
+            return "helps"
+        return "worse, warned" if self.warned else "worse"
+
+
 def sweep(bench, quantity, family, qubits, noise):
-    """For angles of each size, return the outcome, and the errors without and with the option."""
+    """Return a `Case` for angles of each size."""
     (hamiltonian, prepare), (measure, shots, _) = FAMILIES[family](qubits), QUANTITIES[quantity]
     ansatz, device = Ansatz(hamiltonian, prepare, None, qubits), Noisy(qubits, *NOISES[noise]())
     estimator, exact = measure(ansatz.qnode(shots, device), mitigation="auto"), ansatz.qnode()
-    rng, rows = np.random.default_rng([qubits, len(family), len(noise)]), []
+    rng, cases = np.random.default_rng([SEED, qubits, len(family), len(noise)]), []
     for size in SIZES:
         params = size * rng.normal(size=3 * qubits)
-        try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
-                result = estimator(params)
-        except ValueError:
-            rows.append(["refused" if not device.log else "worse", 0, 0])
-            continue
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = estimator(params)
         truth = exact(params) if measure is sg.estimate else qml.grad(exact, argnums=0)(params)
-        errors = (result.unmitigated - truth, result.value - truth, result.std_error)
-        before, after, noise_size = map(np.linalg.norm, errors)
+        errors = (result.unmitigated - truth, result.value - truth)
+        norms = map(np.linalg.norm, (*errors, result.std_error, result.systematic_error))
         warned = any(issubclass(w.category, sg.ShadowGroupingWarning) for w in caught)
-        same = abs(after - before) < max(4 * noise_size, 0.01 * before)
-        outcome = "no effect" if same else "helps" if after < before else "worse"
-        rows.append(["warns" if warned and after == before else outcome, before, after])
-    return rows
+        cases.append(Case(*norms, warned, result.mitigation))
+    return cases
 
 
 STEPS = (-0.1, -0.02, 0.0, 0.02, 0.05, 0.1, 0.2, 0.3)  # from the best angle
@@ -284,10 +301,7 @@ def _minimum_table(bench):
     for step, *rows in zip(STEPS, *found.values(), strict=True):
         lines.append([f"{step:g}", f"{round(1e3 * rows[0][0])}"])
         for _, before, after in rows:
-            lines[-1] += [
-                f"{1e3 * before:.1f}",
-                "warns" if after == before else f"{1e3 * after:.1f}",
-            ]
+            lines[-1] += [f"{1e3 * before:.1f}", f"{1e3 * after:.2f}"]
     header = [name for (noise,) in found for name in (noise, "mitigated")]
     return table("Errors of H2's slope in mHa per radian", ["step", "slope", *header], lines)
 
@@ -304,25 +318,38 @@ def _sweep_cases(bench):
     ]
 
 
+def _summary(cases):
+    counts = Counter(case.outcome for case in cases)
+    gains = [case.before / case.after for case in cases if case.outcome == "helps"]
+    covered = [case.after <= case.systematic_error + 2 * case.std_error for case in cases]
+    sizes = [case.systematic_error / case.before for case in cases if case.before]
+    return [
+        *(counts[outcome] for outcome in OUTCOMES),
+        sum(case.warned for case in cases),
+        np.median(gains) if gains else None,
+        f"{np.mean(covered):.0%}",
+        np.median(sizes),
+    ]
+
+
 def _sweep_tables(bench):
     rows = [
-        (*case, size, *row)
-        for case, found in bench.map(sweep, _sweep_cases(bench)).items()
-        for size, row in zip(SIZES, found, strict=True)
+        (*labels, size, Case(*case).method, Case(*case))
+        for labels, found in bench.map(sweep, _sweep_cases(bench)).items()
+        for size, case in zip(SIZES, found, strict=True)
     ]
     energies = [row for row in rows if row[0] == "energy"]
-    for column, name in enumerate(["quantity", "circuit", "qubits", "noise", "size of the angles"]):
-        chosen, lines = energies if column else rows, []
-        for label in dict.fromkeys(row[column] for row in chosen):
-            own = [row[5:] for row in chosen if row[column] == label]
-            counts = Counter(outcome for outcome, _, _ in own)
-            gains = [before / after for outcome, before, after in own if outcome == "helps"]
-            lines.append(
-                [label, *(counts[o] for o in OUTCOMES), np.median(gains) if gains else None]
-            )
-        yield table(f"The sweep, by {name}", [name, *OUTCOMES, "median gain where it helps"], lines)
-    header = ["quantity", "circuit", "qubits", "noise", "angles", "error", "mitigated"]
-    yield table("Where it is worse", header, [[*r[:5], *r[6:]] for r in rows if r[5] == "worse"])
+    names = ["quantity", "circuit", "qubits", "noise", "size of the angles", "method"]
+    header = [*OUTCOMES, "warnings", "median gain", "covered", "systematic / unmitigated"]
+    for column, name in enumerate(names):
+        chosen = energies if column else rows
+        lines = [
+            [label, *_summary([row[-1] for row in chosen if row[column] == label])]
+            for label in dict.fromkeys(row[column] for row in chosen)
+        ]
+        yield table(f"The sweep, by {name}", [name, *header], lines)
+    worse = [[*labels, *case[:2]] for *labels, case in rows if case.outcome == "worse"]
+    yield table("Where it is worse without a warning", [*names, "error", "mitigated"], worse)
 
 
 def _exact_tables(results):

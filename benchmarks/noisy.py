@@ -34,10 +34,37 @@ def on_each(noise):
 
 
 def _applied(density, matrix, wires):
-    axes = [*wires, *(wire + density.ndim // 2 for wire in wires)]
+    return _on_axes(density, matrix, [*wires, *(wire + density.ndim // 2 for wire in wires)])
+
+
+def _on_axes(tensor, matrix, axes):
     inner = range(len(axes), 2 * len(axes))
-    moved = np.tensordot(matrix.reshape([2] * 2 * len(axes)), density, (inner, axes))
+    moved = np.tensordot(matrix.reshape([2] * 2 * len(axes)), tensor, (inner, axes))
     return np.moveaxis(moved, range(len(axes)), axes)
+
+
+def _fused(steps):
+    """Multiply channels together as long as they stay on one pair of wires."""
+    blocks, latest = [], {}
+    for wires, matrix in steps:
+        places = {latest.get(wire) for wire in wires}
+        if len(places) == 1 and (place := places.pop()) is not None:
+            own, before = blocks[place]
+            if own == wires:
+                blocks[place] = own, matrix @ before
+            else:
+                columns = before.reshape(*[2] * 4, -1)
+                axes = [own.index(wire) + offset for offset in (0, 2) for wire in wires]
+                blocks[place] = own, _on_axes(columns, matrix, axes).reshape(before.shape)
+        else:
+            latest |= dict.fromkeys(wires, len(blocks))
+            blocks.append((wires, matrix))
+    return blocks
+
+
+def _key(operation):
+    data = (np.array(value).tobytes() for value in operation.data)
+    return operation.name, operation.wires.labels, repr(operation.hyperparameters), *data
 
 
 def native(operations):
@@ -52,14 +79,15 @@ def native(operations):
 class Noisy(qml.devices.Device):
     """Runs CNOTs and CZs with the channel `two` after each, and rotations with `one`.
 
-    `folds` repeats each two-qubit gate, as extrapolation to zero noise does. `rates` are the
-    (wires, 2) errors of the readout.
+    `two` may be a function of the gate's wires. `folds` repeats each two-qubit gate, as
+    extrapolation to zero noise does. `rates` are the (wires, 2) errors of the readout.
     """
 
     def __init__(self, wires, two=None, one=None, rates=None, folds=1, seed=0):
         super().__init__(wires=wires)
         self._two, self._one, self._folds = two, one, folds
         self._rng, self._kept = np.random.default_rng(seed), LRUCache(512)
+        self._known = LRUCache(4096)
         rates = np.zeros((wires, 2)) if rates is None else rates
         self._confusion = reduce(np.kron, [[[1 - a, b], [a, 1 - b]] for a, b in rates])
         self.log = []  # the shots of each circuit
@@ -69,38 +97,48 @@ class Noisy(qml.devices.Device):
 
     def density(self, operations):
         """Return the state as a tensor, with an axis for each wire's row and then its column."""
-        key = tuple(
-            (op.name, op.wires, *(np.array(d).tobytes() for d in op.data)) for op in operations
-        )
+        key = tuple(map(_key, operations))
         if key not in self._kept:
             with qml.QueuingManager.stop_recording():
-                self._kept[key] = self._evolved(list(native(operations)))
+                self._kept[key] = self._evolved(operations)
         return self._kept[key]
 
-    def _evolved(self, gates):
+    def _evolved(self, operations):
         state = np.zeros([2] * 2 * len(self.wires), complex)
         state.flat[0] = 1
-        for gate in gates:
-            state = _applied(state, self._noisy(gate), list(gate.wires))
+        for wires, matrix in _fused(step for gate in operations for step in self._steps(gate)):
+            state = _applied(state, matrix, wires)
         return state
 
+    def _steps(self, operation):
+        """Return the noisy channels that make up a gate, each after its wires."""
+        if (key := _key(operation)) not in self._known:
+            pieces = native([operation])
+            self._known[key] = _fused((tuple(gate.wires), self._noisy(gate)) for gate in pieces)
+        return self._known[key]
+
     def _noisy(self, gate):
-        ideal, is_pair = channel([gate.matrix()]), len(gate.wires) == 2
-        noise = self._two if is_pair else self._one if gate.data else None
-        if noise is None:
-            return ideal
-        return np.linalg.matrix_power(noise @ ideal, self._folds if is_pair else 1)
+        ideal = channel([gate.matrix()])
+        if len(gate.wires) == 1:
+            return self._one @ ideal if gate.data and self._one is not None else ideal
+        noise = self._two(*gate.wires) if callable(self._two) else self._two
+        return ideal if noise is None else np.linalg.matrix_power(noise @ ideal, self._folds)
 
     def probabilities(self, operations, wires):
         size = len(operations)
         while size and operations[size - 1].name in _READOUT:
             size -= 1
-        state, qubits = self.density(operations[:size]), len(self.wires)
-        for wire in range(qubits):
-            own = [gate.matrix() for gate in operations[size:] if gate.wires[0] == wire]
-            if own:
-                state = _applied(state, channel([reduce(np.matmul, own[::-1])]), [wire])
-        chances = self._confusion @ state.reshape(2**qubits, -1).diagonal().real.clip(0)
+        qubits = len(self.wires)
+        bases = [np.eye(2)] * qubits
+        for gate in operations[size:]:
+            bases[gate.wires[0]] = gate.matrix() @ bases[gate.wires[0]]
+        # Each wire in turn gives up its row and its column for an outcome.
+        state = self.density(operations[:size])
+        for wire, basis in enumerate(bases):
+            state = state.reshape(2**wire, 2, 2 ** (qubits - wire - 1), 2, -1)
+            effects = basis[:, :, None] * basis[:, None].conj()
+            state = np.tensordot(effects, state, ([1, 2], [1, 3])).swapaxes(0, 1)
+        chances = self._confusion @ state.real.ravel().clip(0)
         return np.einsum(chances.reshape([2] * qubits), range(qubits), list(wires)).ravel()
 
     def execute(self, circuits, execution_config=None):
@@ -147,12 +185,12 @@ class FakeIbm(Noisy):
         super().__init__(wires, folds=folds, seed=seed)
         self._name = name
 
-    def _evolved(self, gates):
+    def _evolved(self, operations):
         from qiskit import QuantumCircuit, transpile
         from qiskit.circuit import Parameter
 
         circuit, values = QuantumCircuit(len(self.wires)), {}
-        for gate in gates:
+        for gate in native(operations):
             angles = {Parameter(f"p{len(values)}"): float(angle) for angle in gate.data}
             getattr(circuit, _QISKIT[gate.name])(*angles, *gate.wires)
             values |= angles

@@ -6,7 +6,7 @@ import numpy as np
 import pennylane as qml
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.paulis.states import State
+from pl_shadowgrouping.paulis.states import CheckedState
 from pl_shadowgrouping.planning.options import Options
 from pl_shadowgrouping.planning.planner import Planner
 from pl_shadowgrouping.statistics.exact import _enumerated_moments
@@ -69,6 +69,6 @@ def savings(problem, state, shots):
         blind.allowing_for(pilot.leakage),
         blind.with_options(reference=pilot),
     ]
-    exact = State(state, problem.qubits)
+    exact = CheckedState(state, problem.qubits)
     default, *ours = (_enumerated_moments(p.estimator(shots), exact)[1] for p in planners)
     return [pilot.leakage, *(default / variance for variance in ours)]

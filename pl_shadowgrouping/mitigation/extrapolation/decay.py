@@ -39,18 +39,19 @@ def fit_decay(low: TermValues, high: TermValues) -> Decay:
     is_seen = bool((y - x) @ (y - x) > SIGNIFICANT**2 * (low.variances + high.variances).sum())
     if _excess(x, low.variances, SIGNIFICANT) <= 0:
         return Decay(is_seen=is_seen)
-    ratio = x @ y / power
-    variances = high.variances + ratio**2 * low.variances  # of the residuals
+    slope = x @ y / power
+    variances = high.variances + slope**2 * low.variances  # of the residuals
     error = math.sqrt(x**2 @ variances) / power
-    # A signal that has vanished in the noise only shows that the rate is at least this.
-    ratio = max(ratio, error, math.exp(-MOST_RATE * gap))
+    residual = math.sqrt(_excess(y - slope * x, variances, 1) / power)
+    # What has turned into other terms, or changed its sign, has not decayed. And a signal that has
+    # vanished in the shot noise only shows that the rate is at least so large.
+    ratio = max(math.hypot(slope, residual), error, math.exp(-MOST_RATE * gap))
     measured = -math.log(ratio) / gap
     rate = measured if 1 - ratio > SIGNIFICANT * error else 0.0
     doubt = math.hypot(error / ratio / gap, measured - rate)
-    residual = math.sqrt(_excess(y - ratio * x, variances, 1) / power)
     spread = math.hypot(math.log1p(residual / ratio) / gap, LEAST_SPREAD * rate)
     size = max(abs(x.sum()), math.sqrt(power))
-    is_seen = is_seen or abs(1 - ratio) > SIGNIFICANT * error
+    is_seen = is_seen or abs(1 - slope) > SIGNIFICANT * error
     return Decay(rate, spread, min(doubt, MOST_DOUBT), size, is_seen)
 
 

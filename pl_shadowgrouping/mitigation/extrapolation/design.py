@@ -14,7 +14,14 @@ import numpy as np
 from ...planning.allocation import scale_to
 from ...support.bits import Array
 from .decay import Decay
-from .tuning import LEAST_SHARE, MOST_DECAY, PILOT_SCALES, SCALES
+from .tuning import (
+    COHERENT_CURVATURE,
+    LEAST_CURVATURE,
+    LEAST_SHARE,
+    MOST_DECAY,
+    PILOT_SCALES,
+    SCALES,
+)
 
 
 class Design(NamedTuple):
@@ -58,8 +65,11 @@ def best_design(decay: Decay, noise: ShotNoise) -> Design:
 
     def squared_error(design: Design) -> float:
         order = len(design.nodes)
-        size = decay.size * math.exp(decay.rate)
-        bias = size * decay.width**order / math.factorial(order) * math.prod(design.nodes)
+        next_order = decay.width**order / math.factorial(order)
+        if order == 2:
+            next_order += COHERENT_CURVATURE * max(decay.spread - decay.rate, 0)
+            next_order += LEAST_CURVATURE * decay.width
+        bias = decay.size * math.exp(decay.rate) * next_order * math.prod(design.nodes)
         return bias**2 + _variance(design, noise)
 
     return min(_candidates(decay, noise), key=squared_error)

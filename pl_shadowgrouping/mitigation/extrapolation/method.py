@@ -31,9 +31,9 @@ from .tuning import LEAST_CORRECTION, PILOT_SCALES, RESOLVED
 
 _NO_DECAY = (
     "mitigation='extrapolation' saw no decay when it amplified the noise, which is no proof of a "
-    "perfect device. The noise may be too weak for these shots, or lie outside the gates, or have "
-    "erased the terms; or a compiler has removed the repeated gates. systematic_error covers none "
-    "of that."
+    "perfect device. The terms may be too near 0, the noise may be too weak for these shots or lie "
+    "outside the gates, or a compiler may have removed the repeated gates. systematic_error covers "
+    "none of that."
 )
 _UNSURE = (
     "mitigation='extrapolation' may have made the result worse: its systematic_error is more than "
