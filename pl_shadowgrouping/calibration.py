@@ -32,8 +32,8 @@ def calibrate(
     shots: int = 100_000,
     wires: Iterable[Hashable] | None = None,
     *,
-    args: Sequence[Any] = (),
-    kwargs: Mapping[str, Any] | None = None,
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
     shot_range: Any = "auto",
     checkpoint: Any = None,
 ) -> Calibration:
@@ -81,28 +81,42 @@ def calibrate(
     patterns = (np.arange(len(chosen)) + np.arange(2)[:, None]) % 2
     node, experiments = _experiments(device, chosen, patterns, shots, request)
     read = transformed.read_wires(experiments[0].energy)
-    qubits: Any = tuple(map(places.get, chosen)) if routes else provider.qubits(read)
+    qubits = tuple(places[wire] for wire in chosen) if routes else provider.qubits(read)
     backend = Backend(
         device, sampling_config(node), replace(node.device.request.execution, qubits=qubits)
     )
     if routes and isinstance(backend.provider, RoutingProvider):
         backend.provider.pin(chosen)
+    backend.provider.begin_calibration()
     errors, trials = np.zeros((2, len(chosen), 2), int)
     for bits, run in zip(patterns, backend.runs(experiments), strict=True):
         cells, outcomes = (np.arange(len(chosen)), bits), run.outcomes
         errors[cells] = outcomes.counts @ (unpack(outcomes.bits, len(chosen)) != bits)
         trials[cells] = outcomes.counts.sum()
+    if provider.twirls_measurements:
+        errors = _twirled(errors, trials)
     return _usable(device, read, qubits, errors, trials)
 
 
+def _twirled(errors: Array, trials: Array) -> Array:
+    """Return the errors of twirled measurements, from shots that were not twirled.
+
+    A twirled measurement flips its qubit half of the time, so it errs at the mean of the two rates.
+    Dealing half of the shots of either bit to the other does the same, and keeps them independent.
+    """
+    rng = np.random.default_rng(errors.ravel().tolist())
+    dealt = rng.hypergeometric(errors, trials - errors, trials.min(axis=1, keepdims=True) // 2)
+    return errors - dealt + dealt[:, ::-1]
+
+
 def _read_by(
-    qnode: qml.QNode, args: Sequence[Any], kwargs: Mapping[str, Any], shots: int
+    qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object], shots: int
 ) -> dict[Hashable, int]:
     """Return the wires that a QNode measures, each with its qubit, or -1 if nothing is routed."""
     plain = qnode.update_shots(qnode.shots or shots)
     plain.diff_method = "parameter-shift"
     node = for_call(plain, merged_request(qnode, {"calibration": None}))
-    experiments = value_of(node, tuple(args), dict(kwargs), False).plan()[0]
+    experiments = value_of(node, tuple(args), dict(kwargs), False).output_weights().experiments
     experiments = [e for e in experiments if e.estimator.settings]
     wires = list(dict.fromkeys(wire for e in experiments for wire in e.wires))
     provider = provider_of(real_device(node))
@@ -152,7 +166,7 @@ def _experiments(
     return nodes[0], [
         e
         for node, bits in zip(nodes, patterns, strict=True)
-        for e in value_of(node, (bits,), {}, False).plan()[0]
+        for e in value_of(node, (bits,), {}, False).output_weights().experiments
     ]
 
 
@@ -162,14 +176,14 @@ def _usable(
     """Return the qubits that can be corrected, and raise if a wire's cannot."""
     rates = errors / np.maximum(trials, 1)
     usable = (1 - rates.sum(axis=1) >= LEAST_CONTRAST) & trials.all(axis=1)
-    columns: Any = (wires, qubits, map(tuple, errors.tolist()), map(tuple, trials.tolist()))
-    names = ("wires", "qubits", "errors", "trials")
-    kept: Any = {
-        n: tuple(itertools.compress(c, usable)) for n, c in zip(names, columns, strict=True)
-    }
-    now = datetime.now(UTC).replace(microsecond=0)
     calibration = Calibration(
-        provider_of(device).name, now, conditions=conditions_of(device), **kept
+        provider_of(device).name,
+        datetime.now(UTC).replace(microsecond=0),
+        tuple(itertools.compress(wires, usable)),
+        tuple(itertools.compress(qubits, usable)),
+        tuple(map(tuple, errors[usable].tolist())),
+        tuple(map(tuple, trials[usable].tolist())),
+        conditions_of(device),
     )
     for wire, qubit, is_usable, rate in zip(wires, qubits, usable, rates, strict=True):
         if not is_usable and wire != _spare(qubit):

@@ -3,7 +3,7 @@
 import json
 import re
 from contextlib import contextmanager
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -99,6 +99,7 @@ class FakeAws:
 
     def run_batch(self, circuits, shots, inputs, **_):
         self.submissions.append([])
+        inputs = inputs or [{}] * len(circuits)
         tasks = [self._task(c, shots, i) for c, i in zip(circuits, inputs, strict=True)]
 
         def results(fail_unsuccessful, max_retries):
@@ -117,6 +118,7 @@ class BraketService:
         self.requests, self.results, self.events = [], [], []
         # By a task's number: errors, each raised once, a status, and a program that fails in a set.
         self.refuses, self.drops, self.states, self.spoils = {}, {}, {}, {}
+        self.cuts = set()  # the tasks whose reply is cut short
 
     def add_braket_user_agent(self, agent):
         pass
@@ -130,8 +132,9 @@ class BraketService:
             raise error
         program = BraketSchemaBase.parse_raw_schema(request["action"])
         if hasattr(program, "source"):  # the simulator knows no physical qubits
-            qubits = sorted(set(re.findall(r"\$(\d+)", program.source)))
-            source = re.sub(r"\$(\d+)", r"q[\1]", program.source)
+            self.check(program.source, request)
+            qubits = sorted(set(map(int, re.findall(r"\$(\d+)", program.source))))
+            source = re.sub(r"\$(\d+)", lambda m: f"q[{qubits.index(int(m[1]))}]", program.source)
             declared = f"OPENQASM 3.0;\nqubit[{len(qubits)}] q;"
             program.source = source.replace("OPENQASM 3.0;", declared) if qubits else source
         raw = StateVectorSimulator().run(program, shots=request["shots"])
@@ -141,6 +144,10 @@ class BraketService:
                 {"type": kind.type.dict(), "value": np.asarray(kind.value, float).tolist()}
                 for kind in GateModelQuantumTaskResult.from_object(raw).result_types
             ]
+        if hasattr(program, "source") and qubits:  # the reply names the chip's own
+            result["measuredQubits"] = qubits
+            for entry, sent in zip(result["resultTypes"], self._targets(request), strict=True):
+                entry["type"]["targets"] = sent
         if number in self.spoils:
             from braket.task_result import ProgramSetExecutableFailure
 
@@ -150,6 +157,15 @@ class BraketService:
             spoilt["executableResults"] = [json.loads(failure.json())]
         self.requests.append(request), self.results.append(result), self.events.append("create")
         return f"arn:task/{number}"
+
+    def check(self, source, request):
+        """Refuse what the chip would. This one takes anything."""
+
+    @staticmethod
+    def _targets(request):
+        lines = json.loads(request["action"])["source"].splitlines()
+        asked = [line for line in lines if line.startswith("#pragma braket result")]
+        return [list(map(int, re.findall(r"\$(\d+)", line))) for line in asked]
 
     def get_quantum_task(self, arn):
         number = int(arn.split("/")[1])
@@ -166,7 +182,8 @@ class BraketService:
         if error := self.drops.pop(number, None):
             raise error
         self.events.append("download")
-        return json.dumps(self.results[number])
+        text = json.dumps(self.results[number])
+        return text[: len(text) // 2] if number in self.cuts else text
 
     def serve(self, aws):
         from braket.aws import AwsQuantumTask, AwsQuantumTaskBatch
@@ -192,6 +209,70 @@ def braket_device(wires, limits=(1, 100_000), program_sets=False, **options):
         ), aws
 
 
+class BraketChip(BraketService):
+    """A QPU with the native gates, the qubits and the limits that its maker publishes."""
+
+    MAKERS = MappingProxyType(
+        {
+            "ionq/Forte": (["GPI", "GPI2", "ZZ"], None),
+            "ionq/Aria": (["GPI", "GPI2", "MS"], None),
+            "iqm/Garnet": (["cz", "prx"], 1),
+            "rigetti/Cepheus": (["rx", "rz", "cz"], 0),
+            "rigetti/Ankaa": (["rx", "rz", "iswap"], 0),
+            "aqt/Ibex": (["prx", "rz", "xx"], None),
+        }
+    )
+
+    def __init__(self, maker):
+        """Where not all qubits are connected, five stand in a line that starts at `first`."""
+        super().__init__()
+        self.maker, (self.gates, first) = maker, self.MAKERS[maker]
+        self.pairs = [] if first is None else [(k, k + 1) for k in range(first, first + 4)]
+
+    def device(self, wires, **options):
+        from braket.pennylane_plugin import braket_device as plugin
+
+        aws = FakeAws((1, 5000), program_sets=False)
+        aws.arn = f"arn:stand-in/{self.maker}"
+        action = aws.properties.action["braket.ir.openqasm.program"]
+        action.disabledQubitRewiringSupported, action.supportedPragmas = False, ["verbatim"]
+        graph = {str(a): [str(b)] for a, b in self.pairs}
+        connectivity = SimpleNamespace(fullyConnected=not graph, connectivityGraph=graph)
+        vars(aws.properties).update(
+            paradigm=SimpleNamespace(nativeGateSet=self.gates, connectivity=connectivity),
+            provider=SimpleNamespace(
+                errorMitigation={"Debias": SimpleNamespace(minimumShots=2500)}
+            ),
+        )
+        self.serve(aws)
+        with mock.patch.object(plugin, "AwsDevice", return_value=aws):
+            return qml.device(
+                "braket.aws.qubit",
+                wires=wires,
+                device_arn=aws.arn,
+                shots=1000,
+                poll_interval_seconds=0.001,
+                **options,
+            )
+
+    def check(self, source, request):
+        if "Debias" in request["deviceParameters"] and request["shots"] < 2500:
+            raise ValueError("Debiasing needs 2500 shots.")
+        for name, angles, qubits in self.boxed(source):
+            is_quarter = name != "rx" or abs(float(angles)) in (np.pi / 2, np.pi)
+            fits = any(set(qubits) <= set(pair) for pair in self.pairs or [qubits])
+            if name not in map(str.lower, self.gates) or not is_quarter or not fits:
+                raise ValueError(f"{name}({angles}) on {qubits} is not native to {self.maker}.")
+
+    @staticmethod
+    def boxed(source):
+        box = source.partition("box{")[2].partition("}")[0]
+        return [
+            (name, angles, list(map(int, re.findall(r"\d+", qubits))))
+            for name, angles, qubits in re.findall(r"(\w+)(?:\((.*)\))? (.*);", box)
+        ]
+
+
 @contextmanager
 def sampler_jobs():
     """Yield the list of each SamplerV2 job's sampler, circuits and shots."""
@@ -208,7 +289,24 @@ def sampler_jobs():
 
 
 _IONQ_GATES = {"x": qml.X, "y": qml.Y, "z": qml.Z, "h": qml.H, "s": qml.S, "cnot": qml.CNOT}
-_IONQ_GATES |= {"rx": qml.RX, "ry": qml.RY, "rz": qml.RZ}
+_IONQ_GATES |= {"rx": qml.RX, "ry": qml.RY, "rz": qml.RZ, "t": qml.T}
+
+
+def _native_to_ionq(gate):
+    """The matrices of IonQ's guide to native gates, whose angles are in turns."""
+
+    def axis(phase):
+        return np.array([[0, np.exp(-2j * np.pi * phase)], [np.exp(2j * np.pi * phase), 0]])
+
+    if gate["gate"] == "ms":
+        half, pair = np.pi * gate["angle"], np.kron(*map(axis, gate["phases"]))
+        return qml.QubitUnitary(
+            np.cos(half) * np.eye(4) - 1j * np.sin(half) * pair, gate["targets"]
+        )
+    matrix = axis(gate["phase"])
+    if gate["gate"] == "gpi2":
+        matrix = (np.eye(2) - 1j * matrix) / np.sqrt(2)
+    return qml.QubitUnitary(matrix, gate["target"])
 
 
 @contextmanager
@@ -221,6 +319,9 @@ def ionq_service(distort=lambda histogram: histogram):
     def histogram(gates, job):
         qubits, operations = job["input"]["qubits"], []
         for gate in gates:
+            if "phase" in gate or "phases" in gate:
+                operations.append(_native_to_ionq(gate))
+                continue
             wires = [gate[role] for role in ("control", "target") if role in gate]
             angles = [gate["rotation"]] if "rotation" in gate else []
             operations.append(_IONQ_GATES[gate["gate"]](*angles, wires=wires))
@@ -228,6 +329,10 @@ def ionq_service(distort=lambda histogram: histogram):
         values = qml.device("default.qubit", wires=qubits).execute(tape)
         if job["backend"] != "simulator" or "noise" in job:
             values = rng.multinomial(job["shots"], values) / job["shots"]
+        mitigation = job.get("settings", {}).get("error_mitigation", {})
+        job["is_debiased"] = job["shots"] >= 500 and mitigation.get(
+            "debiasing", "qpu" in job["backend"]
+        )
         return distort({str(state): value for state, value in enumerate(values) if value})
 
     def answer(content):

@@ -1,18 +1,23 @@
 """The general path, which any PennyLane device takes. A provider's file changes what it must."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from importlib.metadata import entry_points
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, Result, ResultBatch
 
 from ..circuits import gates
-from ..circuits.amplification import folded, split_scale
+from ..circuits.amplification import folded, is_foldable, split_scale
 from ..circuits.energy import ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
@@ -20,6 +25,7 @@ from ..readout.rates import Calibration
 from ..support import private
 from . import transformed
 from .fingerprints import fingerprint
+from .replies import JobFailedError
 from .simulator import SIMULATORS, class_name
 
 # Nothing is paid on these, and their samples are far quicker to count than their strings of bits.
@@ -30,6 +36,9 @@ _FREE = SIMULATORS | {
     "pennylane.devices.null_qubit.NullQubit",
 }
 _SAMPLES_AT_ONCE = 2 * 10**7  # bits
+_USUAL_WIDTH = 16  # wires, of a device that does not say
+# Packages whose devices are known to have no compiler of their own.
+_WITHOUT_COMPILER = {"pennylane", "pennylane_lightning", "pennylane_cirq", "pennylane_qulacs"}
 
 Item: TypeAlias = Circuit | QuantumScript  # one of ours, or a tape of the user's other measurements
 
@@ -38,8 +47,8 @@ class PreparedItem(NamedTuple):
     """An item that has passed the device's checks."""
 
     item: Item
-    tapes: Sequence[Any]
-    finish: Callable[[Any], Any]
+    tapes: Sequence[Any]  # or whatever else the provider runs
+    finish: PostprocessingFn
 
 
 class Receipt(NamedTuple):
@@ -54,12 +63,25 @@ class Receipt(NamedTuple):
 Accepted: TypeAlias = Callable[[Receipt, Sequence[int]], None]
 
 
-class JobFailedError(RuntimeError):
-    """A job has ended, or is unknown to the service, so its missing results will never come."""
-
-
 class Provider:
-    """How one device is driven. A circuit's result is its counts, or its array of samples."""
+    """How one device is driven. This class serves any device, through `device.execute`.
+
+    A new provider subclasses it, and is listed in providers/__init__.py. Nothing is abstract. It
+    overrides only what its service does otherwise:
+
+    - **Which device is it?** `name`, and `conditions` for the options that change its errors.
+    - **What may a job hold?** `shot_range`, `shares_jobs` and `jobs`. `prepare` refuses all that
+      the service would, since `dry_run` stops there.
+    - **How does a job run?** `start` and `collect` if the service gives it an id, so that it
+      survives an interruption. Otherwise `submit`, or `execute` to read the replies too.
+    - **Which qubits are read?** `qubits`. If a compiler moves them, subclass `RoutingProvider`.
+    - **Do folded gates survive?** `why_not_amplify`, and `prepare` to fold after compiling.
+    - **What does it cost?** `seconds` and `shots_per_job`.
+
+    A backend calls `prepare` and `jobs` on a whole batch, and then `send` on each job, followed by
+    `collect`, or by `execute` if `send` declines. A circuit's result is its counts, its array of
+    samples, or a tuple of its counts, the qubit behind each bit and, under twirling, its variants.
+    """
 
     # Whether circuits of equal shots share a job, which makes few distinct values worth having.
     shares_jobs = False
@@ -68,7 +90,7 @@ class Provider:
     # How often one call submits a failed job again. Only the user may ask for that.
     retries = 0
 
-    def __init__(self, device: Any, memory: dict[str, Any]) -> None:
+    def __init__(self, device: Device, memory: dict[str, Any]) -> None:
         self.device = device
         self.memory = memory  # lasts as long as the user's device
         self.is_free = class_name(device) in _FREE
@@ -79,12 +101,22 @@ class Provider:
         """What a calibration and a checkpoint are tied to."""
         inner = self.device.target_device if self._legacy else self.device
         flips = getattr(inner, "readout_err", None)
-        return f"{self.device.name} ({type(inner).__name__}{f', {flips}' * bool(flips)})"
+        return f"{self.device.name} ({type(inner).__name__}{f', {flips}' if flips else ''})"
 
     @property
     def conditions(self) -> str:
         """What else decides the errors, such as a noise model or twirling; empty if nothing."""
         return ""
+
+    @property
+    def released_conditions(self) -> str:
+        """The `conditions` as checkpoints and calibrations of version 2 hold them."""
+        return self.conditions
+
+    @property
+    def doubt_of_old_calibrations(self) -> str | None:
+        """Say what a calibration of version 1 or 2 lacks on this device, if anything."""
+        return None
 
     @property
     def extra_gates(self) -> ExtraGates:
@@ -106,7 +138,29 @@ class Provider:
 
     def why_not_amplify(self) -> str | None:
         """Give the reason and the remedy, if a compiler may take the folded gates out again."""
-        return None
+        inner = self.device.target_device if self._legacy else self.device
+        package = type(inner).__module__.partition(".")[0]
+        is_declared = getattr(self.device, "runs_gates_as_given", False)
+        if is_declared or package not in _other_plugins():
+            return None
+        return (
+            f"{self.device.name} may have a compiler that removes a gate followed by its inverse. "
+            "If you know that it has none, set device.runs_gates_as_given = True. Otherwise, pass "
+            "mitigation='twin'."
+        )
+
+    @property
+    def twirls(self) -> bool:
+        """Whether the service runs a circuit as random variants, whose shots share a draw."""
+        return False
+
+    @property
+    def twirls_measurements(self) -> bool:
+        """Whether that makes both of a qubit's readout errors alike."""
+        return False
+
+    def begin_calibration(self) -> None:
+        """Run the coming circuits with no twirling of measurements, so that no shots share it."""
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         """Return the physical qubits on which to calibrate these wires."""
@@ -135,7 +189,7 @@ class Provider:
         An unknown device may well run a batch one circuit after another, so it gets them `apart`.
         """
         if self.is_free and not apart:
-            width = len(self.device.wires or ()) or 16
+            width = len(self.device.wires or ()) or _USUAL_WIDTH
             return in_batches(range(len(prepared)), prepared, _SAMPLES_AT_ONCE // width)
         batching = self._legacy and type(self.device.target_device).batch_execute not in (
             qml.devices.LegacyDevice.batch_execute,
@@ -148,13 +202,14 @@ class Provider:
         return None
 
     def prepare(
-        self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
+        self, items: Sequence[Item], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[PreparedItem]:
         """Check and decompose everything, before anything runs. `qubits` are a calibration's."""
         ours, theirs = (
             transformed.own_pipeline(self.device, c) for c in (counting(config), config)
         )
         prepared, states = [], dict[int, Sequence[Operator]]()
+        checked = set[int]()
         for item in items:
             if isinstance(item, QuantumScript):
                 prepared.append(PreparedItem(item, *theirs([item])))
@@ -168,13 +223,34 @@ class Provider:
                 measurement = qml.sample if self.is_free and not measures else qml.counts
                 tape = item._replace(operations=states[id(item.operations)]).tape(measurement)
                 prepared.append(PreparedItem(item, *ours([tape])))
+                if id(item.operations) not in checked:
+                    checked.add(id(item.operations))
+                    self._check_folds(item, prepared[-1].tapes, ours)
         return prepared
 
-    def start(self, job: Sequence[PreparedItem], config: Any) -> Receipt | None:
+    def _check_folds(
+        self, circuit: Circuit, tapes: Sequence[QuantumScript], pipeline: qml.CompilePipeline
+    ) -> None:
+        """Refuse a device whose own preprocessing takes folded gates out again."""
+        state, scale = split_scale(circuit.operations)
+        if scale is None or scale == 1:
+            return
+        single = folded(state, 1)
+        plain = pipeline([circuit._replace(operations=single).tape()])[0]
+        before, after = (_entangling(own) for own in (plain, tapes))
+        if before and after <= before and any(is_foldable(g) for g in single if len(g.wires) > 1):
+            raise ValueError(
+                f"The preprocessing of {self.device.name} removes a gate that is followed by its "
+                "inverse, so its noise cannot be amplified. Pass mitigation='twin'."
+            )
+
+    def start(self, job: Sequence[PreparedItem], config: ExecutionConfig) -> Receipt | None:
         """Submit a job without waiting for it, or return None to have `execute` run it."""
         return None
 
-    def send(self, job: Sequence[PreparedItem], config: Any, accepted: Accepted) -> bool:
+    def send(
+        self, job: Sequence[PreparedItem], config: ExecutionConfig, accepted: Accepted
+    ) -> bool:
         """Start a job, and tell whether that was possible. A provider may have many receipts."""
         if receipt := self.start(job, config):
             accepted(receipt, range(len(job)))
@@ -182,7 +258,7 @@ class Provider:
 
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Iterator[tuple[int, Result]]:
         """Wait for a job, and yield the results at the `wanted` places of what `start` was given.
 
         The receipt may be another process's, in which case `wanted` was prepared anew. Any error
@@ -190,19 +266,27 @@ class Provider:
         """
         raise JobFailedError(f"{self.name} cannot fetch the job {receipt.id}.")
 
-    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
+    def execute(
+        self, job: Sequence[PreparedItem], config: ExecutionConfig
+    ) -> Iterator[tuple[int, Result]]:
         """Run one job, and yield each result with its place as soon as it is known."""
         tapes = tuple(tape for ready in job for tape in ready.tapes)
-        results = iter(
-            self.submit(tapes, counting(config) if isinstance(job[0].item, Circuit) else config)
-        )
+        is_ours = isinstance(job[0].item, Circuit)
+        reply = self.submit(tapes, counting(config) if is_ours else config)
+        whole = sum(result is not None for result in reply or ())
+        if whole != len(tapes):
+            raise JobFailedError(
+                f"The reply of {self.name} is cut short or damaged: it has {whole} results for "
+                f"{len(tapes)} circuits. Call again to submit them anew."
+            )
+        results = iter(reply)
         for place, ready in enumerate(job):
             yield place, ready.finish([next(results) for _ in ready.tapes])[0]
 
-    def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
+    def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
         return self.device.execute(tapes, config)
 
-    def fresh_seed(self, seed: int, job: Sequence[Any]) -> int:
+    def fresh_seed(self, seed: int, job: Sequence[object]) -> int:
         """Derive a job's own seed from a fixed one, at which every job would else start again.
 
         The circuits count too, so that a resumed run does not repeat the streams of the first.
@@ -223,7 +307,18 @@ class Provider:
                 bits.state = type(bits)([int(bits.random_raw()), *mark]).state
 
 
-def counting(config: Any) -> Any:
+def _entangling(tapes: Sequence[QuantumScript]) -> int:
+    return sum(len(gate.wires) > 1 for tape in tapes for gate in tape.operations)
+
+
+@cache
+def _other_plugins() -> set[str]:
+    """Return the installed packages that offer a device of which we know nothing."""
+    points = entry_points(group="pennylane.plugins")
+    return {point.module.partition(".")[0] for point in points} - _WITHOUT_COMPILER
+
+
+def counting(config: ExecutionConfig) -> ExecutionConfig:
     """Counts are reduced in NumPy, so they need none of the fixed shapes that JAX asks for."""
     mcm_config = config.mcm_config
     if mcm_config.postselect_mode == "pad-invalid-samples":
@@ -232,7 +327,7 @@ def counting(config: Any) -> Any:
 
 
 def with_equal_shots(
-    prepared: Sequence[PreparedItem], most_shots: float = 1e30, most_circuits: float = 1e30
+    prepared: Sequence[PreparedItem], most_shots: float = math.inf, most_circuits: float = math.inf
 ) -> list[list[int]]:
     batches = defaultdict(list)
     for index, ready in enumerate(prepared):
@@ -248,7 +343,7 @@ def in_batches(
     indices: Sequence[int],
     prepared: Sequence[PreparedItem],
     most_shots: float,
-    most_circuits: float = 1e30,
+    most_circuits: float = math.inf,
 ) -> list[list[int]]:
     jobs: list[list[int]] = []
     held = most_shots

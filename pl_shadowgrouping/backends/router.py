@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any
+
+from pennylane.devices import ExecutionConfig
 
 from ..readout.circuits import Circuit
 from .general import Provider
@@ -20,7 +21,7 @@ class RoutingProvider(Provider, ABC):
         """Return the other qubits that a circuit on these is likely to be read on."""
 
     @abstractmethod
-    def reached(self, circuits: Sequence[Circuit], config: Any) -> list[int]:
+    def reached(self, circuits: Sequence[Circuit], config: ExecutionConfig) -> list[int]:
         """Return qubits on which all can be read with no gate more, the first one's first."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
-from ..readout.rates import Calibration
+from ..readout.rates import VERSION, Calibration
 from ..support.checks import warn
 from . import transformed
 from .fingerprints import fingerprint
@@ -15,12 +15,13 @@ from .providers import provider_of
 _FRESH = timedelta(days=1)  # providers calibrate about daily
 
 
-def conditions_of(device: Device) -> str:
-    """Describe what decides a device's readout errors, besides its name."""
+def conditions_of(device: Device, version: int = VERSION) -> str:
+    """Describe what decides a device's readout errors, besides its name, as a format does."""
     provider = provider_of(device)
     if "attached noise" not in provider.memory:
         provider.memory["attached noise"] = _attached_noise(device)
-    return ", ".join(filter(None, [provider.conditions, provider.memory["attached noise"]]))
+    own = provider.conditions if version == VERSION else provider.released_conditions
+    return ", ".join(filter(None, [own, provider.memory["attached noise"]]))
 
 
 @qml.QueuingManager.stop_recording()
@@ -40,15 +41,21 @@ def _attached_noise(device: Device) -> str:
 def check_calibration(calibration: Calibration, device: Device) -> None:
     provider = provider_of(device)
     provider.check(calibration)
-    if calibration.conditions is not None and calibration.conditions != (
-        now := conditions_of(device)
-    ):
-        nothing = "no added noise or twirling"
+    now = conditions_of(device, calibration._version)
+    if calibration.conditions is not None and calibration.conditions != now:
+        nothing = "no added noise, twirling or debiasing"
         raise ValueError(
             f"calibration was measured with {calibration.conditions or nothing}, but this device "
             f"has {now or nothing}, so its readout errors differ. Run sg.calibrate on this one."
         )
     age, told = datetime.now(UTC) - calibration.date.astimezone(UTC), provider.memory
+    doubt = provider.doubt_of_old_calibrations if calibration._version < VERSION else None
+    if doubt and told.get("doubted calibration") != calibration.date:
+        told["doubted calibration"] = calibration.date
+        warn(
+            f"calibration was saved in an earlier format, and {doubt}. It is used, but std_error "
+            "and error_bound may be too small. Run sg.calibrate again."
+        )
     if age > _FRESH and told.get("old calibration") != (calibration.date, age.days):
         told["old calibration"] = calibration.date, age.days
         warn(

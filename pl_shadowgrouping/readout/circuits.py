@@ -1,10 +1,12 @@
 """The PennyLane gates and tapes that carry out settings."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 
 from . import clifford
 from .settings import Setting
@@ -15,13 +17,13 @@ _ROTATIONS = {"X": ("H",), "Y": ("Z", "S", "H"), "Z": ()}
 
 
 @lru_cache(maxsize=4096, typed=True)
-def _gate(name: str, *wires: Hashable) -> Any:
+def _gate(name: str, *wires: Hashable) -> Operator:
     # Building operators would otherwise be most of our work for each circuit.
     with qml.QueuingManager.stop_recording():
         return _GATES[name](wires=list(wires))
 
 
-def readout_gates(setting: Setting, wires: Sequence[Hashable]) -> list[Any]:
+def readout_gates(setting: Setting, wires: Sequence[Hashable]) -> list[Operator]:
     """Return the gates after which the setting is a measurement of every wire in Z."""
     if not setting.gates:
         pairs = zip(setting.label, wires, strict=True)
@@ -35,7 +37,7 @@ def readout_gates(setting: Setting, wires: Sequence[Hashable]) -> list[Any]:
 
 
 def counts_tapes(
-    operations: Sequence[Any],
+    operations: Sequence[Operator],
     settings: Sequence[Setting],
     shots: Iterable[int],
     wires: Sequence[Hashable],
@@ -48,13 +50,15 @@ def counts_tapes(
 class Circuit(NamedTuple):
     """A state, read under one setting."""
 
-    operations: Sequence[Any]
+    operations: Sequence[Operator]
     wires: tuple[Hashable, ...]
     setting: Setting
     shots: int
     is_native: bool = False  # whether the device has already checked and decomposed the state
 
-    def tape(self, measure: Any = qml.counts) -> qml.tape.QuantumScript:
+    def tape(
+        self, measure: Callable[..., MeasurementProcess] = qml.counts
+    ) -> qml.tape.QuantumScript:
         operations = [*self.operations, *readout_gates(self.setting, self.wires)]
         with qml.QueuingManager.stop_recording():
             return qml.tape.QuantumScript(operations, [measure(wires=list(self.wires))], self.shots)

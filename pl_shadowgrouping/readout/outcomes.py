@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..support.bits import Array, pack, unpack
 from ..support.checks import MAX_SHOTS
@@ -20,9 +20,12 @@ class Outcomes:
     settings: Array  # (rows,)
     bits: Array  # (rows, words)
     counts: Array  # (rows,)
+    # Under twirling, (rows, variants): the counts by the random variant that gave them. A variant
+    # belongs to one setting, and the columns follow the settings and then the order of the shots.
+    variants: sparse.csr_array | None = None
 
     @classmethod
-    def from_counts(cls, counts: Any, settings: Sequence[Setting], qubits: int) -> "Outcomes":
+    def from_counts(cls, counts: object, settings: Sequence[Setting], qubits: int) -> "Outcomes":
         """Read one dict of bit strings for each setting."""
         if isinstance(counts, Mapping | str) or not isinstance(counts, Iterable):
             raise TypeError(
@@ -44,11 +47,12 @@ class Outcomes:
             raise
 
     @classmethod
-    def _parse(cls, tables: list[Any], qubits: int) -> "Outcomes":
-        if tables and all(isinstance(table, PackedCounts) for table in tables):
+    def _parse(cls, tables: list[Mapping[str, int]], qubits: int) -> "Outcomes":
+        packed = [table for table in tables if isinstance(table, PackedCounts)]
+        if tables and len(packed) == len(tables):
             owners = np.repeat(np.arange(len(tables)), list(map(len, tables)))
-            words = np.concatenate([table.bits for table in tables])
-            return cls(owners, words, np.concatenate([table.counts for table in tables]))
+            words = np.concatenate([table.bits for table in packed])
+            return cls(owners, words, np.concatenate([table.counts for table in packed]))
         if not all(isinstance(table, Mapping) for table in tables):
             raise TypeError("counts holds something other than dicts.")
         keys = list(itertools.chain.from_iterable(tables))
@@ -73,11 +77,17 @@ class Outcomes:
         return cls(*(np.concatenate(column) for column in columns))
 
     def select(self, rows: Array | slice) -> "Outcomes":
-        return Outcomes(self.settings[rows], self.bits[rows], self.counts[rows])
+        variants = None if self.variants is None else self.variants[rows]
+        return Outcomes(self.settings[rows], self.bits[rows], self.counts[rows], variants)
+
+    def with_variants(self, tables: Sequence[Array]) -> "Outcomes":
+        """Add each setting's table from `PackedCounts.by_variant`, before any row is moved."""
+        blocks = [sparse.coo_array((counts, (rows, variants))) for rows, variants, counts in tables]
+        return replace(self, variants=sparse.csr_array(sparse.block_diag(blocks)))
 
     def of_setting(self, index: int) -> "Outcomes":
         """Return the same rows as those of another setting."""
-        return Outcomes(np.full(len(self.counts), index), self.bits, self.counts)
+        return Outcomes(np.full(len(self.counts), index), self.bits, self.counts, self.variants)
 
     def sorted(self) -> "Outcomes":
         """Return the rows that occurred, in an order that depends on their content only."""
@@ -91,6 +101,11 @@ class Outcomes:
             return False
         steps, words = np.diff(self.settings), self.bits[:, 0]
         return bool(((steps > 0) | ((steps == 0) & (words[1:] > words[:-1]))).all())
+
+    @property
+    def shots_per_variant(self) -> int:
+        """The most shots that share a draw. It is settled before any of them is taken."""
+        return 1 if self.variants is None else int(self.variants.sum(axis=0).max(initial=1))
 
     def shots(self, settings: int) -> Array:
         return np.bincount(self.settings, self.counts, settings).astype(np.int64)
@@ -120,6 +135,20 @@ class PackedCounts(Mapping[str, int]):
         ends = itertools.pairwise([0, *is_first.sum(axis=1).cumsum().tolist()])
         return [cls(bits[a:b], counts[a:b], qubits) for a, b in ends]
 
+    @classmethod
+    def by_variant(cls, shots: Array, qubits: int, size: int) -> tuple["PackedCounts", Array]:
+        """Count one circuit's (shots, bytes) samples, of which each `size` in a row are a variant.
+
+        Return also a table whose three rows hold an outcome's place, a variant, and their count.
+        """
+        words = np.ascontiguousarray(np.pad(shots, [(0, 0), (0, -shots.shape[1] % 8)])).view("<u8")
+        axis = None if words.shape[1] == 1 else 0  # one word sorts many times faster
+        bits, places, counts = np.unique(words, axis=axis, return_inverse=True, return_counts=True)
+        variants = np.arange(len(shots)) // size
+        cells, sizes = np.unique(variants * len(counts) + places.ravel(), return_counts=True)
+        table = np.array([cells % len(counts), cells // len(counts), sizes])
+        return cls(bits.reshape(len(counts), -1), counts, qubits), table
+
     @cached_property
     def _table(self) -> dict[str, int]:
         digits = unpack(self.bits, self._qubits).astype(np.uint8) + np.uint8(ord("0"))
@@ -142,7 +171,7 @@ def _are_counts(values: Array) -> bool:
     return bool(((values >= 0) & (values <= MAX_SHOTS) & (values == np.floor(values))).all())
 
 
-def _explain(table: Any, name: str, qubits: int) -> None:
+def _explain(table: object, name: str, qubits: int) -> None:
     if not isinstance(table, Mapping):
         raise TypeError(
             f"{name} is a {type(table).__name__}. Pass a dict from bit strings to counts, as "

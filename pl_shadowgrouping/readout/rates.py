@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ from ..support import files
 from ..support.bits import Array
 from ..support.checks import is_integer
 
-VERSION = 2
+VERSION = 3
 LEAST_CONTRAST = 0.25  # 1 − both rates; here a qubit multiplies a term's variance by 16
 # Planning sees only the nearest of these, so that a bound can allow for every plan it might make.
 PLANNING_RATES = (0.0, *(2.0 ** (np.arange(-18, -3) / 2)).tolist())
@@ -30,7 +30,13 @@ class Calibration:
         qubits: The physical qubit behind each of them.
         errors: For each wire, how often a 0 was read as 1, and a 1 as 0.
         trials: For each wire, the shots that prepared a 0, and a 1.
-        conditions: Its noise model and its twirling, if any; None if they were not recorded.
+        conditions: Its noise model, twirling and debiasing, if any; None if they were not
+            recorded. A device with other conditions refuses the calibration.
+
+    >>> import pennylane as qml, pl_shadowgrouping as sg
+    >>> calibration = sg.calibrate(qml.device("default.qubit", wires=2), shots=1000)
+    >>> calibration.wires, calibration.shots
+    ((0, 1), 1000)
     """
 
     device: str
@@ -40,14 +46,17 @@ class Calibration:
     errors: tuple[tuple[int, ...], ...]
     trials: tuple[tuple[int, ...], ...]
     conditions: str | None = None
+    # Of its format. Before 3, debiasing was not recorded, and twirled shots shared their draws.
+    _version: int = field(default=VERSION, compare=False, kw_only=True)
 
     @property
     def rates(self) -> Array:
-        """(wires, 2): the probabilities of reading 1 for 0, and 0 for 1."""
+        """An array of shape (wires, 2), with the chances of reading 1 for 0, and 0 for 1."""
         return np.divide(self.errors, self.trials)
 
     @property
     def shots(self) -> int:
+        """The shots of both circuits together."""
         return sum(self.trials[0])
 
     def save(self, path: files.FilePath) -> None:
@@ -103,14 +112,14 @@ def variance_growth(rate: float) -> float:
     return math.pow(1 - 2 * rate, -2)
 
 
-def to_content(calibration: Calibration) -> dict[str, Any]:
+def to_content(calibration: Calibration) -> dict[str, object]:
     rows = zip(
         calibration.wires, calibration.qubits, calibration.errors, calibration.trials, strict=True
     )
     newer = {} if calibration.conditions is None else {"conditions": calibration.conditions}
     return {
         "format": "pl_shadowgrouping.calibration",
-        "version": VERSION if newer else 1,
+        "version": calibration._version if newer else 1,
         "device": calibration.device,
         **newer,
         "date": calibration.date.isoformat(),
@@ -139,6 +148,7 @@ def from_content(content: dict[str, Any]) -> Calibration:
         tuple(tuple(row["errors"]) for row in rows),
         tuple(tuple(row["trials"]) for row in rows),
         conditions,
+        _version=content["version"],
     )
     files.require(calibration._contrasts.min() >= LEAST_CONTRAST, "a qubit is too noisy to invert")
     return calibration

@@ -240,7 +240,7 @@ def test_the_fixture_of_version_1(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda c: c.update(version=3), "newer"),
+        (lambda c: c.update(version=4), "newer"),
         (lambda c: c.update(format="pl_shadowgrouping.plan"), "not a saved calibration"),
         (lambda c: c["qubits"][0].update(errors=[1, 2]), "checksum"),
         (lambda c: c["qubits"][0].update(errors=[-1, 2]), "not counts"),

@@ -4,6 +4,8 @@ import weakref
 from importlib import import_module
 from typing import Any
 
+from pennylane.devices import Device
+
 from ..general import Provider
 from ..transformed import untransformed
 
@@ -15,10 +17,10 @@ _FILES = {
     "braket.pennylane_plugin.braket_device.BraketLocalQubitDevice": "braket.local",
     "pennylane_ionq.device.IonQDevice": "ionq",
 }
-_memories: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+_memories: weakref.WeakKeyDictionary[Device, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
-def provider_of(device: Any) -> Provider:
+def provider_of(device: Device) -> Provider:
     bare = untransformed(device)
     memory = _memories.setdefault(device, {})
     for kind in type(getattr(bare, "target_device", bare)).__mro__:

@@ -1,15 +1,49 @@
-"""IonQ, whose service returns probabilities. The plugin samples them again, or rounds them."""
+"""IonQ, whose service returns probabilities. The plugin samples them again, or rounds them.
 
+Unless it is told otherwise, the service debiases each job of 500 shots or more. It then runs
+variants of the circuit, perhaps on other qubits, and does not say which shots belong together. So
+we turn that off where the user has not asked for it.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from json import JSONDecodeError
 
 import numpy as np
+from pennylane.devices import ExecutionConfig
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
+from pennylane_ionq.ops import GPI, GPI2, MS
 
+from ...planning.limits import ShotRange
 from ...readout.circuits import Circuit
 from ...support.checks import warn
-from ..general import PreparedItem, Provider
+from ..general import Item, PreparedItem, Provider
+from ..replies import MALFORMED, JobFailedError
+from . import private
+from .native_gates import NativeGateSet
 
 _WHOLE = 0.02  # shots; the service sends few digits
+_LEAST_DEBIASED_SHOTS = 500
+
+
+def _inverse(gate: Operator) -> Operator:
+    if gate.name == "GPI":
+        return gate
+    return type(gate)(gate.data[0] + 0.5, *gate.data[1:], wires=gate.wires)
+
+
+# The plugin's angles are in turns.
+_NATIVE = NativeGateSet(
+    frozenset({"GPI", "GPI2", "MS"}),
+    {
+        "gpi": lambda phi, wires: GPI(phi / math.tau, wires=wires),
+        "gpi2": lambda phi, wires: GPI2(phi / math.tau, wires=wires),
+        "xx": lambda wires: MS(0.0, 0.0, wires=wires),
+    },
+    _inverse,
+)
 
 
 class IonQProvider(Provider):
@@ -17,48 +51,116 @@ class IonQProvider(Provider):
 
     @property
     def name(self) -> str:
-        noise = self.device.noise_model
-        return f"ionq ({self.device.target}{f', {noise}' * bool(noise)})"
+        return f"ionq ({', '.join(filter(None, [self.device.target, self.device.noise_model]))})"
+
+    @property
+    def _is_qpu(self) -> bool:
+        return self.device.target != "simulator"
+
+    @property
+    def _is_ideal(self) -> bool:
+        return not self._is_qpu and self.device.noise_model in (None, "ideal")
+
+    @property
+    def _mitigation(self) -> dict[str, object]:
+        return dict(self.device.error_mitigation or {})
+
+    @property
+    def _debiases(self) -> bool:
+        """Sharpening is a vote among the variants, so it asks for them too."""
+        return bool(self._mitigation.get("debiasing", self._is_qpu and self.device.sharpen))
 
     @property
     def conditions(self) -> str:
+        options = self._mitigation | {"debiasing": self._debiases, "sharpen": self.device.sharpen}
+        return ", ".join(f"{name}={value}" for name, value in sorted(options.items()) if value)
+
+    @property
+    def released_conditions(self) -> str:
         options = {name: getattr(self.device, name) for name in ("error_mitigation", "sharpen")}
         return ", ".join(f"{name}={value}" for name, value in options.items() if value)
 
-    def submit(self, tapes: tuple[Any, ...], config: Any) -> Sequence[Any]:
-        plugin = self.device.target_device
-        seed = plugin.noise_seed
-        try:
-            plugin.noise_seed = seed and self.fresh_seed(seed, tapes)
-            return super().submit(tapes, config)
-        finally:
-            plugin.noise_seed = seed
+    @property
+    def doubt_of_old_calibrations(self) -> str | None:
+        if self._is_qpu and not self._debiases and "debiasing" not in self._mitigation:
+            return "IonQ debiased its circuits by default, and does not debias those of this call"
+        return None
 
-    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
+    @property
+    def shot_range(self) -> ShotRange:
+        is_asked = self._mitigation.get("debiasing")
+        return ShotRange(_LEAST_DEBIASED_SHOTS) if is_asked else ShotRange()
+
+    def why_not_amplify(self) -> str | None:
+        if self._is_ideal or self.device.gateset == "native":
+            return None
+        reason = "IonQ's compiler removes a gate that is followed by its inverse"
+        if "forte" in self.name:
+            return (
+                f"{reason}, and the plugin cannot send ZZ, the native gate of Forte. Pass "
+                "mitigation='twin', or reach Forte through braket.aws.qubit with verbatim=True."
+            )
+        return f"{reason}. Give the device gateset='native', or pass mitigation='twin'."
+
+    def prepare(
+        self, items: Sequence[Item], config: ExecutionConfig, qubits: Sequence[int] | None
+    ) -> list[PreparedItem]:
+        if self.device.gateset != "native":
+            return super().prepare(items, config, qubits)
+        return _NATIVE.prepared(items, lambda tapes: Provider.prepare(self, tapes, config, qubits))
+
+    def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
+        plugin = self.device.target_device
+        seed = plugin.noise_seed and self.fresh_seed(plugin.noise_seed, tapes)
+        with private.for_one_job(plugin, noise_seed=seed):
+            try:
+                return super().submit(tapes, config)
+            except (*MALFORMED, StopIteration) as error:
+                if not _follows_reply(plugin.histograms, error):
+                    raise
+                raise JobFailedError(
+                    f"The reply of {self.name} is cut short or damaged ({error!r:.200}), and the "
+                    "plugin keeps no id by which to fetch it again. Call again to submit its "
+                    "circuits anew, which pays for them again."
+                ) from error
+
+    def execute(
+        self, job: Sequence[PreparedItem], config: ExecutionConfig
+    ) -> Iterator[tuple[int, Result]]:
         # The ideal simulator's probabilities are exact, so the plugin's samples are real shots.
-        exact = self.device.target == "simulator" and self.device.noise_model in (None, "ideal")
-        if self.device.sharpen and not exact:  # whose votes may well look like whole shots
+        if self._is_ideal:
+            yield from super().execute(job, config)
+            return
+        if self.device.sharpen:  # whose votes may well look like whole shots
             warn(
                 "With sharpen=True, IonQ replaces shots by plurality votes. That biases the "
                 "energy, and std_error and error_bound do not hold. Pass sharpen=False."
             )
-        results = list(super().execute(job, config))
-        if exact or not isinstance(job[0].item, Circuit):
-            yield from results
+        circuits = [ready.item for ready in job if isinstance(ready.item, Circuit)]
+        if not circuits:
+            yield from super().execute(job, config)
             return
-        estimated = False
-        for place, (ready, histogram) in enumerate(zip(job, self.device.histograms, strict=True)):
-            counts, whole = self._counts(ready.item, histogram)
-            estimated |= not whole
-            yield place, counts
-        if estimated and not self.device.sharpen:
+        if self._debiases and not self.device.sharpen:
             warn(
-                "IonQ returned probabilities that are not plain counts of shots, as it does with "
-                "error_mitigation. They are rounded without bias, but std_error and error_bound "
-                "assume real shots and do not hold."
+                "With debiasing, IonQ runs variants of a circuit and does not say which shots "
+                "share one, so std_error and error_bound do not hold. For errors that do, give "
+                "the device error_mitigation={'debiasing': False}."
+            )
+        mitigation = self.device.error_mitigation
+        if self._is_qpu and not self._debiases:
+            mitigation = self._mitigation | {"debiasing": False}
+        with private.for_one_job(self.device.target_device, error_mitigation=mitigation):
+            list(super().execute(job, config))
+        pairs = zip(circuits, self.device.histograms, strict=True)
+        read = [self._counts(circuit, histogram) for circuit, histogram in pairs]
+        yield from enumerate(counts for counts, _ in read)
+        if not all(whole for _, whole in read) and not (self._debiases or self.device.sharpen):
+            warn(
+                "IonQ returned probabilities that are not plain counts of shots. They are rounded "
+                "without bias, but std_error and error_bound assume real shots and do not hold."
             )
 
-    def _counts(self, circuit: Any, histogram: dict[str, float]) -> tuple[dict[str, int], bool]:
+    def _counts(self, circuit: Circuit, histogram: dict[str, float]) -> tuple[dict[str, int], bool]:
         """Recover the shots behind a histogram, and tell whether it was made of whole ones."""
         shots = circuit.shots * np.divide(list(histogram.values()), sum(histogram.values()))
         whole = bool(np.abs(shots - shots.round()).max() <= _WHOLE)
@@ -74,6 +176,11 @@ class IonQProvider(Provider):
             key = "".join(str(int(state) >> bit & 1) for bit in bits)
             counts[key] = counts.get(key, 0) + count
         return counts, whole
+
+
+def _follows_reply(histograms: Sequence[object], error: Exception) -> bool:
+    """Tell a failure to read the reply from one to build the job, which has no histogram yet."""
+    return bool(histograms) or isinstance(error, AttributeError | StopIteration | JSONDecodeError)
 
 
 PROVIDER = IonQProvider

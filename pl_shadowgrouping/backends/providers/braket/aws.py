@@ -3,55 +3,63 @@
 The plugin builds and submits the tasks and reads their results. The waiting in between is ours.
 """
 
-import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
 
+import pennylane as qml
 from botocore.exceptions import ClientError
 from braket.aws import AwsDevice, AwsDeviceType, AwsQuantumTask, AwsQuantumTaskBatch
+from braket.tasks import GateModelQuantumTaskResult
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
 
 from ....planning.limits import ShotRange
+from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
-from ....support.checks import MAX_SHOTS
-from ...general import (
-    Accepted,
-    Item,
-    JobFailedError,
-    PreparedItem,
-    Provider,
-    Receipt,
-    with_equal_shots,
-)
+from ....support.checks import MAX_SHOTS, warn
+from ...general import Accepted, Item, PreparedItem, Provider, Receipt, with_equal_shots
+from ...replies import MALFORMED, JobFailedError, reading_reply, result_is_gone
+from ..native_gates import NativeGateSet
+from . import chip, private
 from .local import noise_of
-from .private import NonWaitingDevice, TasksCreated
 
 _PROGRAM, _PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 _NO_REWIRING = "disable_qubit_rewiring"
 _GONE = ("ResourceNotFoundException", "NoSuchKey", "NoSuchBucket")
+_TASK_PRICE = 0.3  # US dollars, on every QPU; the devices publish only that of a shot
+
+Reply: TypeAlias = GateModelQuantumTaskResult | JobFailedError  # or one program of a set
 
 
 @dataclass
 class RunningTasks:
-    tasks: Sequence[Any]
-    batch: Any = None  # until it has been waited for once
+    tasks: Sequence[AwsQuantumTask]
+    batch: AwsQuantumTaskBatch | None = None  # until it has been waited for once
 
 
 class BraketAwsProvider(Provider):
     """A receipt's id lists the ARNs of its tasks: one for each place, or one program set."""
 
-    def __init__(self, device: Any, memory: dict[str, Any]) -> None:
+    def __init__(self, device: Device, memory: dict[str, object]) -> None:
         super().__init__(device, memory)
-        self._aws = device._device
+        self._given = private.settings_of(device)
+        self._aws = self._given.aws
         self._sets = self._aws.properties.action.get(_PROGRAM_SET)
-        self._options: dict[str, Any] = {}  # of each task, beside the user's
+        self._options: dict[str, object] = {}  # of each task, beside the user's
+        self._is_qpu = self._aws.type != AwsDeviceType.SIMULATOR
+        self._debiases = chip.asks_for_debiasing(self._given.task_options)
         self.shares_jobs = bool(device.parallel or self._sets)
+        if self._debiases:  # the SDK drops a program set's device parameters
+            self._sets = None
         # The plugin's default, which nobody asked for, looks the same as a user's own 3.
-        if device._max_retries != AwsQuantumTaskBatch.MAX_RETRIES:
-            self.retries = device._max_retries
+        if self._given.max_retries != AwsQuantumTaskBatch.MAX_RETRIES:
+            self.retries = self._given.max_retries
 
     @property
     def name(self) -> str:
@@ -60,19 +68,63 @@ class BraketAwsProvider(Provider):
 
     @property
     def conditions(self) -> str:
+        debiasing = "debiasing" if self._debiases else ""
+        return ", ".join(filter(None, [noise_of(self.device), debiasing]))
+
+    @property
+    def released_conditions(self) -> str:
         return noise_of(self.device)
+
+    @property
+    def doubt_of_old_calibrations(self) -> str | None:
+        return "it does not say whether it was debiased" if self._debiases else None
 
     @property
     def shot_range(self) -> ShotRange:
         least, most = self._aws.properties.service.shotsRange
+        if self._debiases:
+            least = max(least, chip.least_debiased_shots(self._aws))
         return ShotRange(max(least, 1), min(most, MAX_SHOTS))
+
+    @property
+    def shots_per_job(self) -> float | None:
+        price = chip.price_of_a_shot(self._aws)
+        return _TASK_PRICE / price if price else None
 
     @property
     def most_in_flight(self) -> float:
         if not (self.device.parallel or self._sets):
-            return self.device._max_parallel or AwsDevice.DEFAULT_MAX_PARALLEL
+            return self._given.max_parallel or AwsDevice.DEFAULT_MAX_PARALLEL
         # A simulator refuses tasks beyond its quota, which one batch may fill.
-        return 1 if self._aws.type == AwsDeviceType.SIMULATOR else super().most_in_flight
+        return super().most_in_flight if self._is_qpu else 1
+
+    @cached_property
+    def _native(self) -> NativeGateSet | None:
+        """The gates in which to write circuits, where Braket's compiler does not."""
+        native = chip.native_gates(self._aws) if self._given.is_verbatim else None
+        return native if native and native.is_universal else None
+
+    def why_not_amplify(self) -> str | None:
+        if not self._is_qpu or self._given.is_verbatim:
+            return None
+        return (
+            f"The compiler of {self.name} removes a gate that is followed by its inverse. Give "
+            "the device verbatim=True, or pass mitigation='twin'."
+        )
+
+    @property
+    def _names_qubits(self) -> bool:
+        """Whether tasks name physical qubits, which the service takes at their word."""
+        is_fixed = {**self._given.task_options, **self._options}.get(_NO_REWIRING)
+        return self._is_qpu and bool(self._given.is_verbatim or (is_fixed and not self._sets))
+
+    @cached_property
+    def _qubit_of(self) -> dict[Hashable, int]:
+        first = chip.first_qubit(self._aws) if self._is_qpu else 0
+        return {wire: first + place for place, wire in enumerate(self.device.wires)}
+
+    def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
+        return tuple(self._qubit_of.get(wire, -1) for wire in wires)
 
     def _check_qubits(self, calibration: Calibration) -> None:
         self._fix_qubits()
@@ -80,15 +132,15 @@ class BraketAwsProvider(Provider):
 
     def _fix_qubits(self) -> None:
         """Keep the service from placing each circuit anew, on qubits that it does not tell."""
-        if self.device._verbatim or self._aws.type == AwsDeviceType.SIMULATOR:
+        if self._given.is_verbatim or not self._is_qpu:
             return
-        given = self.device._run_kwargs.get(_NO_REWIRING)
+        given = self._given.task_options.get(_NO_REWIRING)
         can = self._aws.properties.action[_PROGRAM].disabledQubitRewiringSupported
         if not (can if given is None else given):
             cause = (
                 f"does not support {_NO_REWIRING}" if given is None else f"has {_NO_REWIRING}=False"
             )
-            remedy = "verbatim=True and use its native gates" if not can else f"{_NO_REWIRING}=True"
+            remedy = f"{_NO_REWIRING}=True" if can else "verbatim=True"
             raise ValueError(
                 f"A calibration needs to know which qubits are read, but {self.name} {cause}, so "
                 f"Braket may place each circuit anew. Give the device {remedy}, or run without "
@@ -98,11 +150,64 @@ class BraketAwsProvider(Provider):
         self._options, self._sets = {_NO_REWIRING: True}, None
 
     def prepare(
-        self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
+        self, items: Sequence[Item], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[PreparedItem]:
         if qubits is not None:
             self._fix_qubits()
-        return super().prepare(items, config, qubits)
+        least, most = self.shot_range
+        for item in items:
+            if isinstance(item, Circuit) and not least <= item.shots <= most:
+                raise ValueError(
+                    f"A circuit has {item.shots} shots, but a task on {self.name} takes from "
+                    f"{least} to {most}{' with debiasing' if self._debiases else ''}. Pass "
+                    "shot_range='auto'."
+                )
+        check = super().prepare
+        if self._native:
+            prepared = self._native.prepared(items, lambda tapes: check(tapes, config, qubits))
+        else:
+            prepared = check(items, config, qubits)
+        if not self._names_qubits:
+            return prepared
+        return [
+            ready._replace(tapes=[self._on_chip(tape) for tape in ready.tapes])
+            for ready in prepared
+        ]
+
+    @cached_property
+    def _connections(self) -> set[frozenset[int]]:
+        return chip.connections(self._aws)
+
+    @qml.QueuingManager.stop_recording()
+    def _on_chip(self, tape: QuantumScript) -> QuantumScript:
+        """Check that the gates fit the chip, and give one to each wire that is only read."""
+        if self._native:  # the plugin would add an observable's rotations as they are
+            tape = self._native.tape(private.diagonalised(self.device, tape))
+        self._check_connections(tape)
+        used, idle = {wire for gate in tape.operations for wire in gate.wires}, []
+        for measurement in tape.measurements:
+            for wire in [w for w in measurement.wires or self.device.wires if w not in used]:
+                idle += self._native.idle(wire) if self._native else [qml.Identity([wire])]
+                used.add(wire)
+        return tape.copy(operations=[*idle, *tape.operations])
+
+    def _check_connections(self, tape: QuantumScript) -> None:
+        if not self._connections:
+            return
+        known = frozenset[int]().union(*self._connections)
+        pairs = [gate.wires for gate in tape.operations if len(gate.wires) == 2]
+        lacking = [[wire] for wire in tape.wires if self._qubit_of[wire] not in known]
+        apart = [pair for pair in pairs if frozenset(self.qubits(pair)) not in self._connections]
+        for wires in [*lacking, *apart][:1]:
+            qubits = list(self.qubits(wires))
+            near = sorted(sorted(pair) for pair in self._connections if qubits[0] in pair)
+            fault = f"joins only {near}" if near else "has no such qubit"
+            raise ValueError(
+                f"The circuit acts on the wires {list(wires)}, which are the qubits {qubits}, but "
+                f"{self.name} {fault}, and nothing routes a circuit whose qubits are fixed. Move "
+                "the gates to neighbouring qubits, or route them with qml.transforms.transpile. "
+                "The readout adds no such gate under commutation='qubitwise'."
+            )
 
     def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
         if self._sets:
@@ -110,91 +215,111 @@ class BraketAwsProvider(Provider):
             return with_equal_shots(prepared, *limits)
         return with_equal_shots(prepared) if self.device.parallel else super().jobs(prepared)
 
-    def _twin(self, tapes: Sequence[QuantumScript]) -> Any:
-        twin = copy.copy(self.device)
-        twin._max_retries, twin._run_kwargs = self.retries, twin._run_kwargs | self._options
-        if not self._sets:
-            twin._max_program_set_executables = None
-        elif not all(map(twin._get_trainable_parameters, tapes)):
-            twin._parametrize_differentiable = False  # a program set takes no empty inputs
-        return twin
+    def _plugin(self, tapes: Sequence[QuantumScript]) -> Device:
+        return private.for_tasks(self.device, tapes, self.retries, self._options, bool(self._sets))
 
-    def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
-        return self._twin(tapes).execute(tapes, config)
+    def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
+        return self._plugin(tapes).execute(tapes, config)
 
-    def send(self, job: Sequence[PreparedItem], config: Any, accepted: Accepted) -> bool:
+    def send(
+        self, job: Sequence[PreparedItem], config: ExecutionConfig, accepted: Accepted
+    ) -> bool:
         if not all(map(_is_one_task, job)):
             return False
-
-        def created(place: int, task: Any) -> None:
-            accepted(Receipt(_arn(task), {"is_set": False}, RunningTasks([task])), [place])
-
+        if self._debiases and isinstance(job[0].item, Circuit):
+            warn(
+                "With debiasing, IonQ runs variants of a circuit and does not say which shots "
+                "share one, so std_error and error_bound do not hold. For errors that do, leave "
+                "errorMitigation out of device_parameters."
+            )
         tapes = tuple(ready.tapes[0] for ready in job)
-        twin = self._twin(tapes)
-        twin._device = NonWaitingDevice(self._aws, created)
+        plugin, first = self._plugin(tapes), 0
+        if self._names_qubits:
+            plugin, first = private.on_qubits(plugin, self._qubit_of), min(self._qubit_of.values())
+
+        def created(place: int, task: AwsQuantumTask) -> None:
+            details = {"is_set": False, "first_qubit": first}
+            accepted(Receipt(_arn(task), details, RunningTasks([task])), [place])
+
+        private.stop_waiting(plugin, created)
         try:
-            twin.execute(tapes, config)
-        except TasksCreated as sent:
+            plugin.execute(tapes, config)
+        except private.TasksCreated as sent:
             arns, handle = ", ".join(map(_arn, sent.tasks)), RunningTasks(sent.tasks, sent.batch)
-            accepted(Receipt(arns, {"is_set": bool(self._sets)}, handle), range(len(job)))
+            details = {"is_set": bool(self._sets), "first_qubit": first}
+            accepted(Receipt(arns, details, handle), range(len(job)))
         self._track(batches=1, batch_len=len(job))
         return True
 
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Iterator[tuple[int, Result]]:
         handle = receipt.handle or RunningTasks(list(map(self._fetched, receipt.id.split(", "))))
-        is_set, plugin = receipt.details["is_set"], self.device
-        found = self._executables(handle.tasks[0]) if is_set else self._tasks(handle, list(wanted))
-        for place, result in found:
+        is_set, first = receipt.details["is_set"], receipt.details.get("first_qubit", 0)
+        qubits = {wire: first + place for place, wire in enumerate(self.device.wires)}
+        plugin = private.on_qubits(self.device, qubits)
+        places = list(wanted)
+        found = self._programs(handle.tasks[0], places) if is_set else self._tasks(handle, places)
+        for place, reply in found:
             if place not in wanted:
                 continue
-            if not isinstance(result, JobFailedError):
-                tape = plugin._maybe_diagonalize_measurements(wanted[place].tapes[0])
-                if is_set:
-                    values = plugin._braket_program_set_to_pl_result([result], [tape])
-                else:
-                    values = [plugin._braket_to_pl_result(result, tape)]
-                result = wanted[place].finish(values)[0]
-                self._track(executions=1, shots=tape.shots.total_shots)
-            yield place, result
+            if isinstance(reply, JobFailedError):
+                yield place, reply
+                continue
+            tape = wanted[place].tapes[0]
+            try:
+                result = private.result_of(
+                    plugin, reply if is_set else _by_qubit(reply), tape, is_set
+                )
+            except MALFORMED as error:  # it was downloaded whole, so it would come the same again
+                yield place, self._failed(f"Circuit {place} of {receipt.id}", _incomplete(error))
+                continue
+            self._track(executions=1, shots=tape.shots.total_shots)
+            yield place, wanted[place].finish([result])[0]
 
-    def _fetched(self, arn: str) -> Any:
+    def _fetched(self, arn: str) -> AwsQuantumTask:
         if not arn.startswith("arn:"):
             raise JobFailedError(f"The task {arn} has no ARN by which to fetch it.")
         return AwsQuantumTask(
             arn,
             self._aws.aws_session,
-            poll_timeout_seconds=self.device._poll_timeout_seconds,
-            poll_interval_seconds=self.device._poll_interval_seconds,
+            poll_timeout_seconds=self._given.poll_timeout_seconds,
+            poll_interval_seconds=self._given.poll_interval_seconds,
         )
 
-    def _executables(self, task: Any) -> Iterator[tuple[int, Any]]:
+    def _programs(self, task: AwsQuantumTask, places: Sequence[int]) -> Iterator[tuple[int, Reply]]:
         if isinstance(result := self._result(task), JobFailedError):
             raise result
-        for place, program in enumerate(result):
-            if hasattr(program[0], "measurements"):
-                yield place, program
-            else:
-                failure = getattr(program[0], "failureMetadata", None)
+        programs = list(result)
+        for place in places:
+            executables = list(programs[place]) if place < len(programs) else []
+            if executables and hasattr(executables[0], "measurements"):
+                yield place, programs[place]
+                continue
+            reason = "the reply is cut short. Call again to submit it anew"
+            if executables:
+                failure = getattr(executables[0], "failureMetadata", None)
                 reason = failure.failureReason if failure else "it was cancelled"
-                yield place, self._failed(f"Program {place} of {_arn(task)}", reason)
+            yield place, self._failed(f"Program {place} of {_arn(task)}", reason)
 
-    def _tasks(self, handle: RunningTasks, places: Sequence[int]) -> Iterator[tuple[int, Any]]:
+    def _tasks(self, handle: RunningTasks, places: Sequence[int]) -> Iterator[tuple[int, Reply]]:
         batch, handle.batch = handle.batch, None
-        if batch is None:
-            yield from ((place, self._result(handle.tasks[place])) for place in places)
-            return
-        try:  # the batch downloads many results at a time
-            with suppress(RuntimeError):  # which only counts the failed tasks
-                batch.results(fail_unsuccessful=True, max_retries=0)
-        except Exception:
-            with suppress(Exception):  # the first error is the one to report
+        if batch is not None:
+            try:  # the batch downloads many results at a time
+                with suppress(RuntimeError):  # which only counts the failed tasks
+                    batch.results(fail_unsuccessful=True, max_retries=0)
+            except (ClientError, *MALFORMED):
+                pass  # each task is asked below, which tells whose result it is
+            except Exception:
+                with suppress(Exception):  # the first error is the one to report
+                    yield from self._of_batch(batch)
+                raise
+            else:
                 yield from self._of_batch(batch)
-            raise
-        yield from self._of_batch(batch)
+                return
+        yield from ((place, self._result(handle.tasks[place])) for place in places)
 
-    def _of_batch(self, batch: Any) -> Iterator[tuple[int, Any]]:
+    def _of_batch(self, batch: AwsQuantumTaskBatch) -> Iterator[tuple[int, Reply]]:
         results, tasks = batch.results(fail_unsuccessful=False, max_retries=0), batch.tasks
         yield from ((place, result) for place, result in enumerate(results) if result is not None)
         self._track_tasks(tasks)
@@ -204,22 +329,25 @@ class BraketAwsProvider(Provider):
             else:
                 yield place, JobFailedError("The batch did not create all of its tasks.")
 
-    def _result(self, task: Any) -> Any:
+    def _result(self, task: AwsQuantumTask) -> Reply:
         try:
-            result = task.result()
+            with reading_reply(f"The task {_arn(task)}"):
+                result = task.result()
+        except JobFailedError as error:
+            return error
         except ClientError as error:
             if error.response.get("Error", {}).get("Code") not in _GONE:
                 raise
-            return JobFailedError(f"Braket no longer has the result of {_arn(task)}: {error}")
+            return result_is_gone(f"the task {_arn(task)}", error)
         self._track_tasks([task])
         return self._missing(task) if result is None else result
 
-    def _missing(self, task: Any) -> Any:
+    def _missing(self, task: AwsQuantumTask) -> Reply:
         """The SDK gives None both for a task that failed and for one that it has given up on."""
         if (state := task.state()) not in AwsQuantumTask.TERMINAL_STATES:
             raise TimeoutError(
                 f"The task {_arn(task)} has given no result within poll_timeout_seconds="
-                f"{self.device._poll_timeout_seconds}. Call again to wait on."
+                f"{self._given.poll_timeout_seconds}. Call again to wait on."
             )
         if state in AwsQuantumTask.RESULTS_READY_STATES:  # since the SDK gave up
             return task.result() or self._failed(f"The task {_arn(task)}", "it has no result")
@@ -227,26 +355,42 @@ class BraketAwsProvider(Provider):
 
     def _failed(self, what: str, reason: str) -> JobFailedError:
         message = f"{what} failed on Braket: {str(reason).rstrip('.')}."
-        if self.retries != self.device._max_retries:
+        if self.retries != self._given.max_retries:
             message += (
-                f" It was not retried, since max_retries={self.device._max_retries} is the plugin's"
+                f" It was not retried, since max_retries={self._given.max_retries} is the plugin's"
                 " default. To have failed tasks retried, give the device any other max_retries."
             )
         return JobFailedError(message)
 
-    def _track_tasks(self, tasks: Sequence[Any]) -> None:
+    def _track_tasks(self, tasks: Sequence[AwsQuantumTask]) -> None:
         if self.device.tracker.active:
             for task in tasks:
-                self.device.tracker.update(**self.device._tracking_data(task))
+                self.device.tracker.update(**private.tracking_data(self.device, task))
 
-    def _track(self, **values: Any) -> None:
+    def _track(self, **values: int) -> None:
         if self.device.tracker.active:
             self.device.tracker.update(**values)
             self.device.tracker.record()
 
 
-def _arn(task: Any) -> str:
+def _arn(task: AwsQuantumTask) -> str:
     return str(getattr(task, "id", "without an id"))
+
+
+def _incomplete(error: Exception) -> str:
+    return f"the reply is cut short or damaged ({error!r:.200}). Call again to submit it anew"
+
+
+def _by_qubit(reply: GateModelQuantumTaskResult) -> GateModelQuantumTaskResult:
+    """Put each bit at the place of its qubit's number, which is where the plugin looks for it."""
+    qubits = list(reply.measured_qubits)
+    if qubits == list(range(len(qubits))):
+        return reply
+    counts = Counter[str]()
+    for bits, count in reply.measurement_counts.items():
+        read = dict(zip(qubits, bits, strict=True))
+        counts["".join(read.get(qubit, "?") for qubit in range(max(qubits) + 1))] += count
+    return replace(reply, measurement_counts=counts)
 
 
 def _is_one_task(ready: PreparedItem) -> bool:

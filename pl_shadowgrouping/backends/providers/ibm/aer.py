@@ -7,17 +7,20 @@ the plugin's transpiler would take folded gates out again.
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
 from qiskit.providers import BackendV2
 
 from ....circuits.amplification import split_scale
 from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
-from ....support import private
+from ....support.private import with_wires
 from ...general import Item, PreparedItem, Provider
+from ..private import for_one_job
 from .common import QiskitProvider
 from .compiler import BoundCircuit, values_of
 from .layout import Chip
@@ -29,7 +32,7 @@ class AerProvider(QiskitProvider):
         return f"{self.device.short_name} ({self._backend_name})"
 
     @property
-    def _transpiler(self) -> tuple[BackendV2, dict[str, Any]]:
+    def _transpiler(self) -> tuple[BackendV2, dict[str, object]]:
         return self.device.compile_backend or self.device.backend, self.device.transpile_args
 
     @property
@@ -66,7 +69,7 @@ class AerProvider(QiskitProvider):
         return tuple(places.get(wire, -1) for wire in wires)
 
     def _with_wires(self, wires: qml.wires.Wires) -> qml.devices.Device:
-        return qml.devices.LegacyDeviceFacade(private.with_wires(self.device.target_device, wires))
+        return qml.devices.LegacyDeviceFacade(with_wires(self.device.target_device, wires))
 
     def _check_qubits(self, calibration: Calibration) -> None:
         if calibration.conditions is not None:
@@ -81,7 +84,7 @@ class AerProvider(QiskitProvider):
             Provider(self.device, self.memory)._check_qubits(calibration)
 
     def prepare(
-        self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
+        self, items: Sequence[Item], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[PreparedItem]:
         allowed = qubits if self.routes else None
         is_ours = [self._compiles(item, allowed) for item in items]
@@ -111,7 +114,9 @@ class AerProvider(QiskitProvider):
         )
         return [part for part in parts if part]
 
-    def execute(self, job: Sequence[PreparedItem], config: Any) -> Iterator[tuple[int, Any]]:
+    def execute(
+        self, job: Sequence[PreparedItem], config: ExecutionConfig
+    ) -> Iterator[tuple[int, Result]]:
         rows, shots = [ready.tapes[0] for ready in job], job[0].item.shots
         if not isinstance(rows[0], BoundCircuit):
             yield from super().execute(job, config)
@@ -131,16 +136,11 @@ class AerProvider(QiskitProvider):
                 tracker.update(**update)
                 tracker.record()
 
-    def submit(self, tapes: tuple[Any, ...], config: Any) -> Sequence[Any]:
-        plugin = self.device.target_device
-        given = plugin.run_args
-        try:
-            plugin.run_args = self._run_args(tapes)
+    def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
+        with for_one_job(self.device.target_device, run_args=self._run_args(tapes)):
             return super().submit(tapes, config)
-        finally:
-            plugin.run_args = given
 
-    def _run_args(self, job: Sequence[Any]) -> dict[str, Any]:
+    def _run_args(self, job: Sequence[object]) -> dict[str, object]:
         given, options = self.device.run_args, self.device.backend.options
         seed = given.get("seed_simulator", getattr(options, "seed_simulator", None))
         return given if seed is None else given | {"seed_simulator": self.fresh_seed(seed, job)}

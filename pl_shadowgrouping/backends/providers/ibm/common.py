@@ -3,10 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
+from numpy.typing import ArrayLike
+from pennylane.devices import ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from qiskit.providers import BackendV2
@@ -21,15 +23,17 @@ from ...router import RoutingProvider
 from .compiler import BoundCircuit, StructureCompiler
 from .layout import Chip
 
+NoiseEntry: TypeAlias = dict[str, Any]  # one error of a noise model, as `to_dict` gives it
 
-def noise_errors(model: Any) -> list[dict[str, Any]]:
+
+def noise_errors(model: object) -> list[NoiseEntry]:
     """List the errors of a noise model, which may be None or come as a dict."""
     content = model.to_dict() if hasattr(model, "to_dict") else model
     return content["errors"] if isinstance(content, dict) else []
 
 
-def noise_name(errors: list[dict[str, Any]]) -> str:
-    def described(error: dict[str, Any]) -> bytes:
+def noise_name(errors: list[NoiseEntry]) -> str:
+    def described(error: NoiseEntry) -> bytes:
         channels = [
             [(step["name"], step["qubits"], _rounded(step.get("params", ()))) for step in channel]
             for channel in error.get("instructions", ())
@@ -40,7 +44,7 @@ def noise_name(errors: list[dict[str, Any]]) -> str:
     return f"noise model {fingerprint(sorted(map(described, errors))).hex()[:8]}" if errors else ""
 
 
-def _rounded(values: Any) -> str:
+def _rounded(values: ArrayLike) -> str:
     """Drop the last digits and the signs of zeros, which differ between machines."""
     array = np.asarray(values)
     return repr((array.round(9) + 0.0 if array.dtype.kind in "fc" else array).tolist())
@@ -51,11 +55,11 @@ class QiskitProvider(RoutingProvider):
 
     @property
     @abstractmethod
-    def _transpiler(self) -> tuple[BackendV2, dict[str, Any]]:
+    def _transpiler(self) -> tuple[BackendV2, dict[str, object]]:
         """The backend to compile for, and the user's options."""
 
     @cached_property
-    def _errors(self) -> list[dict[str, Any]]:
+    def _errors(self) -> list[NoiseEntry]:
         return noise_errors(getattr(self.device.backend.options, "noise_model", None))
 
     @property
@@ -84,13 +88,16 @@ class QiskitProvider(RoutingProvider):
     def _compiling_chip(self) -> Chip:
         return self._chip
 
+    def why_not_amplify(self) -> str | None:
+        return None
+
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
         return self._chip.good_qubits([self._index[wire] for wire in wires])
 
     def spare_qubits(self, qubits: Sequence[int]) -> list[int]:
         return self._chip.between(qubits)
 
-    def reached(self, circuits: Sequence[Circuit], config: Any) -> list[int]:
+    def reached(self, circuits: Sequence[Circuit], config: ExecutionConfig) -> list[int]:
         qubits: list[int] = []
         for compiled in dict.fromkeys(row.compiled for row in self._rows(circuits, config, None)):
             others = [qubit for qubit in compiled.qubits if qubit not in qubits]
@@ -107,7 +114,7 @@ class QiskitProvider(RoutingProvider):
         """Return a copy of the device with these wires."""
 
     def _rows(
-        self, circuits: Sequence[Circuit], config: Any, qubits: Sequence[int] | None
+        self, circuits: Sequence[Circuit], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[BoundCircuit]:
         names = ("validate_device_wires", *transformed.DECOMPOSING)
         own = self.device.preprocess_transforms(counting(config))

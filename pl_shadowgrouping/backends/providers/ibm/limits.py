@@ -3,15 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit.providers import BackendV2
+from qiskit_ibm_runtime import IBMBackend, SamplerOptions
+from qiskit_ibm_runtime.exceptions import IBMInputValueError
+from qiskit_ibm_runtime.utils import validations
+from qiskit_ibm_runtime.utils.utils import is_simulator
 
+from ....support.bits import Array
 from .compiler import CompiledCircuit
+from .twirling import Twirling
 
-MOST_SHOTS = 10**7
+_MOST_SHOTS = 10**7
 _MOST_INSTRUCTIONS = 26_800_000  # of the control system, on one qubit
 _MOST_SECONDS = 3 * 3600
 _MOST_PAIRS, _MOST_GATES = 5 * 10**6, {"rz": 3 * 10**7, "sx": 2 * 10**7}  # in one circuit
@@ -20,7 +26,10 @@ _ONE_QUBIT, _TWO_QUBITS, _INITIALISING = 2, 5, 50
 # Our allowance for what the service adds beside each two-qubit gate: a Pauli on either side of it,
 # or up to four pulses with their delays.
 _TWIRL, _DECOUPLING = 6, 13
-_JOB_SECONDS, _REST_SECONDS, _LEAST_CIRCUIT_SECONDS = 2.0, 250e-6, 100e-6
+_JOB_SECONDS, _LEAST_CIRCUIT_SECONDS = 2.0, 100e-6
+_USUAL_REST_SECONDS = 250e-6  # between shots, where a backend does not say
+# Of its time, which a job is planned to take. One that overruns is cancelled, and still billed.
+_PLANNED_SHARE = 0.9
 
 
 class JobUsage(NamedTuple):
@@ -29,88 +38,137 @@ class JobUsage(NamedTuple):
     seconds: float
 
 
-def quick_seconds(shots: int) -> float:
-    """Return IBM's rule of thumb, for a job whose circuits the plugin compiles."""
-    return _JOB_SECONDS + shots * (_REST_SECONDS + _LEAST_CIRCUIT_SECONDS)
+class CircuitSize(NamedTuple):
+    instructions: int  # on its busiest qubit, with what the service adds
+    seconds: float
 
 
 class JobLimits:
-    def __init__(self, backend: BackendV2, options: dict[str, Any], memory: dict[str, Any]) -> None:
-        """`options` are the sampler's, as nested dicts of those that are set."""
-        self._backend, self._options = backend, options
-        self._known = memory.setdefault("loads", WeakKeyDictionary())
-        seconds = min(options.get("max_execution_time") or _MOST_SECONDS, _MOST_SECONDS)
-        self._most = JobUsage(MOST_SHOTS, _MOST_INSTRUCTIONS, seconds - _JOB_SECONDS)
+    def __init__(
+        self,
+        backend: BackendV2,
+        options: SamplerOptions,
+        twirling: Twirling,
+        known: WeakKeyDictionary[CompiledCircuit, CircuitSize],
+    ) -> None:
+        """`known` keeps the sizes of the circuits that have been checked."""
+        self._backend, self._options, self._twirling = backend, options, twirling
+        self._known = known
+        self._seconds = min(options.max_execution_time or _MOST_SECONDS, _MOST_SECONDS)
+        self._configuration = getattr(backend, "configuration", lambda: None)()
+        published = (getattr(o, "default_rep_delay", None) for o in (backend, self._configuration))
+        rests = options.execution.rep_delay, *published
+        self._rest = next((r for r in rests if isinstance(r, int | float)), _USUAL_REST_SECONDS)
+
+    @property
+    def most_shots(self) -> int:
+        """The shots of a short circuit that fills a job.
+
+        The user's max_execution_time is a guard on spending, which splitting would get around.
+        """
+        shot = max(self._rest + _LEAST_CIRCUIT_SECONDS, self._rest / _PLANNED_SHARE)
+        in_time = (_MOST_SECONDS - _JOB_SECONDS) // shot
+        published = getattr(self._configuration, "max_shots", None) or _MOST_SHOTS
+        return int(min(published, _MOST_SHOTS, in_time, self._twirling.most_shots))
+
+    @property
+    def shots_per_job(self) -> float:
+        return _JOB_SECONDS / (self._rest + _LEAST_CIRCUIT_SECONDS)
+
+    def quick_seconds(self, shots: int) -> float:
+        """Return IBM's rule of thumb, for a job whose circuits the plugin compiles."""
+        return _JOB_SECONDS + shots * (self._rest + _LEAST_CIRCUIT_SECONDS)
+
+    def seconds(self, job: Sequence[tuple[CompiledCircuit, int]]) -> float:
+        return _JOB_SECONDS + sum(n * self._usage(*key).seconds for key, n in Counter(job).items())
+
+    def shots_per_variant(self, compiled: CompiledCircuit, shots: int) -> int:
+        return self._twirling.size(shots, _MOST_INSTRUCTIONS // self._size(compiled).instructions)
 
     def cut(self, circuits: Sequence[tuple[CompiledCircuit, int]]) -> list[list[int]]:
         """Group circuits, given with their shots, into jobs of equal shots that IBM accepts."""
-        loads = {circuit: np.array(self._checked(*circuit)) for circuit in dict.fromkeys(circuits)}
+        usages = {circuit: np.array(self._usage(*circuit)) for circuit in dict.fromkeys(circuits)}
+        most = _MOST_SHOTS, _MOST_INSTRUCTIONS, _PLANNED_SHARE * (self._seconds - _JOB_SECONDS)
         jobs: dict[int, list[list[int]]] = {}
-        held: dict[int, Any] = {}
+        held: dict[int, Array] = {}
         for index, circuit in enumerate(circuits):
             shots = circuit[1]
-            if shots not in held or (held[shots] + loads[circuit] > self._most).any():
+            if shots not in held or (held[shots] + usages[circuit] > most).any():
                 jobs.setdefault(shots, []).append([])
-                held[shots] = 0
+                held[shots] = np.zeros(len(most))
             jobs[shots][-1].append(index)
-            held[shots] = held[shots] + loads[circuit]
+            held[shots] += usages[circuit]
         return [job for own in jobs.values() for job in own]
 
-    def seconds(self, job: Sequence[tuple[CompiledCircuit, int]]) -> float:
-        return _JOB_SECONDS + sum(n * self._load(*key).seconds for key, n in Counter(job).items())
-
-    def _checked(self, compiled: CompiledCircuit, shots: int) -> JobUsage:
-        load, counts = self._load(compiled, shots), compiled.circuit.count_ops()
+    def check(self, compiled: CompiledCircuit, shots: int) -> None:
+        """Refuse a circuit that no job could hold."""
+        usage, counts = self._usage(compiled, shots), compiled.circuit.count_ops()
         too_long = compiled.size > _MOST_PAIRS or any(
             counts.get(name, 0) > most for name, most in _MOST_GATES.items()
         )
-        if too_long or load.instructions > self._most.instructions:
+        if too_long or usage.instructions > _MOST_INSTRUCTIONS:
             raise ValueError(
-                f"One circuit has {compiled.size:,} two-qubit gates, and {load.instructions:,} "
+                f"One circuit has {compiled.size:,} two-qubit gates, and {usage.instructions:,} "
                 "instructions on its busiest qubit, which no job of IBM's may hold. Shorten the "
-                "circuit, or twirl it fewer times."
+                "circuit, or twirl it with a lower num_randomizations."
             )
-        if load.seconds > self._most.seconds:
+        if shots > self._twirling.most_shots:
             raise ValueError(
-                f"One circuit of {shots} shots takes {load.seconds + _JOB_SECONDS:.3g} s, but "
-                f"IBM ends a job after {self._most.seconds + _JOB_SECONDS:g} s. Raise "
-                "max_execution_time, or split the circuit with shot_range=(1, fewer)."
+                f"One circuit has {shots} shots, but IBM fails a job with more than "
+                f"num_randomizations × shots_per_randomization = {self._twirling.most_shots}. "
+                "Pass shot_range='auto', or leave one of the two at 'auto'."
             )
-        return load
+        if usage.seconds > (room := self._seconds - _JOB_SECONDS):
+            fewer = int(_PLANNED_SHARE * shots * room / usage.seconds)
+            split = f", or split the circuit with shot_range=(1, {fewer})" if fewer > 0 else ""
+            raise ValueError(
+                f"One circuit of {shots} shots takes {usage.seconds + _JOB_SECONDS:.3g} s, but "
+                f"IBM ends a job after {self._seconds:g} s. Raise max_execution_time{split}."
+            )
 
-    def _load(self, compiled: CompiledCircuit, shots: int) -> JobUsage:
+    def _usage(self, compiled: CompiledCircuit, shots: int) -> JobUsage:
+        size, variants, run = self._size(compiled), 1, shots
+        if self._twirling.is_on:
+            each = self.shots_per_variant(compiled, shots)
+            variants = math.ceil(shots / each)
+            run = variants * each
+        seconds = shots * (self._rest + max(size.seconds, _LEAST_CIRCUIT_SECONDS))
+        return JobUsage(run, size.instructions * variants, seconds)
+
+    def _size(self, compiled: CompiledCircuit) -> CircuitSize:
         if compiled not in self._known:
+            self._check_by_runtime(compiled)
             self._known[compiled] = self._measured(compiled)
-        instructions, pairs, duration = self._known[compiled]
-        options = self._options
-        added = _TWIRL * bool(options.get("twirling", {}).get("enable_gates"))
-        added += _DECOUPLING * bool(options.get("dynamical_decoupling", {}).get("enable"))
-        busiest = int((instructions + added * pairs).max()) + _INITIALISING
-        rest = options.get("execution", {}).get("rep_delay", _REST_SECONDS)
-        seconds = shots * (rest + max(duration, _LEAST_CIRCUIT_SECONDS))
-        return JobUsage(shots, busiest * self._randomizations(shots), seconds)
+        return self._known[compiled]
 
-    def _measured(self, compiled: CompiledCircuit) -> tuple[Any, Any, float]:
-        """Return each qubit's instructions and two-qubit gates, and the circuit's duration."""
+    def _check_by_runtime(self, compiled: CompiledCircuit) -> None:
+        """Apply the checks that the Sampler makes when it is given a job."""
+        backend, circuit = self._backend, compiled.circuit
+        try:
+            validations.validate_no_dd_with_dynamic_circuits([circuit], self._options)
+            if not is_simulator(backend):
+                validations.validate_isa_circuits([circuit], backend.target)
+            if isinstance(backend, IBMBackend):
+                backend.check_faulty(circuit)
+        except (IBMInputValueError, ValueError) as error:
+            reason = str(error).partition(" Circuits that do not match")[0].strip("'")
+            raise ValueError(
+                f"{backend.name} would refuse the compiled circuit: {reason} Compile for its own "
+                "gates and working qubits: leave out compile_backend, basis_gates and "
+                "coupling_map, or change initial_layout."
+            ) from error
+
+    def _measured(self, compiled: CompiledCircuit) -> CircuitSize:
         circuit, target = compiled.circuit, self._backend.target
-        instructions, pairs, ends = np.zeros((3, circuit.num_qubits))
+        added = _TWIRL if self._twirling.of_gates else 0
+        if self._options.dynamical_decoupling.enable:
+            added += _DECOUPLING
+        instructions, ends = np.zeros((2, circuit.num_qubits))
         for step in circuit.data:
             qubits = [circuit.find_bit(qubit).index for qubit in step.qubits]
-            weight = _WEIGHTS.get(step.name, _ONE_QUBIT if len(qubits) == 1 else _TWO_QUBITS)
-            instructions[qubits] += weight
-            pairs[qubits] += weight == _TWO_QUBITS
+            usual = _ONE_QUBIT if len(qubits) == 1 else _TWO_QUBITS + added
+            instructions[qubits] += _WEIGHTS.get(step.name, usual)
             known = target.get(step.name, {})
             duration = getattr(known.get(tuple(qubits)), "duration", None) or 0
             ends[qubits] = ends[qubits].max(initial=0) + duration
-        return instructions, pairs, float(ends.max())
-
-    def _randomizations(self, shots: int) -> int:
-        """Return how many circuits twirling makes of one."""
-        twirling = self._options.get("twirling", {})
-        if not twirling.get("enable_gates") and not twirling.get("enable_measure"):
-            return 1
-        count = twirling.get("num_randomizations", "auto")
-        each = twirling.get("shots_per_randomization", "auto")
-        if count != "auto":
-            return count
-        return math.ceil(shots / (max(64, math.ceil(shots / 32)) if each == "auto" else each))
+        return CircuitSize(int(instructions.max()) + _INITIALISING, float(ends.max()))

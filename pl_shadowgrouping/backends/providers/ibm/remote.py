@@ -3,19 +3,25 @@
 The plugin would send each as a job of its own, and misreads wires that are not ``range(n)``.
 """
 
+import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from functools import cached_property
+from http import HTTPStatus
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
+from pennylane.typing import Result, ResultBatch
 from pennylane_qiskit import qiskit_device
+from qiskit.primitives import PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import SamplerOptions, exceptions
+from qiskit_ibm_runtime import RuntimeJobV2, SamplerOptions, exceptions
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
-from qiskit_ibm_runtime.options.utils import remove_dict_unset_values, remove_empty_dict
 
 from ....circuits.amplification import split_scale
 from ....circuits.energy import ExtraGates
@@ -23,13 +29,17 @@ from ....planning.limits import ShotRange
 from ....readout.circuits import Circuit, readout_gates
 from ....readout.outcomes import PackedCounts
 from ....readout.rates import Calibration
-from ....support import private
 from ....support.checks import warn
+from ....support.private import with_wires
 from ....support.versions import tracked_specs
-from ...general import Item, JobFailedError, PreparedItem, Receipt, counting
+from ...general import Item, PreparedItem, Receipt, counting
+from ...replies import JobFailedError, reading_reply, result_is_gone
+from . import private
 from .common import QiskitProvider, noise_errors, noise_name
 from .compiler import BoundCircuit, CompiledCircuit, values_of
-from .limits import MOST_SHOTS, JobLimits, quick_seconds
+from .limits import JobLimits
+from .native_gates import has_bounded_angles
+from .twirling import Twirling, twirlable
 
 _ENDED = (
     exceptions.RuntimeJobFailureError,
@@ -37,14 +47,17 @@ _ENDED = (
     exceptions.RuntimeJobNotFound,
     exceptions.RuntimeInvalidStateError,
 )
-_TWIRLING = {"gate": "enable_gates", "measurement": "enable_measure"}
+_GONE = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 _ESTIMATED = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP)
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
 
 class RuntimeProvider(QiskitProvider):
+    """A receipt's details hold, for each PUB, its places, its qubits and its shots per variant."""
+
     shares_jobs = repeats_freely = True
     _is_corrected = False  # whether the circuits last prepared have a calibration
+    _is_calibrating = False
 
     @property
     def name(self) -> str:
@@ -52,17 +65,36 @@ class RuntimeProvider(QiskitProvider):
 
     @property
     def conditions(self) -> str:
-        given = noise_errors(self._set_options.get("simulator", {}).get("noise_model"))
-        twirling = self._set_options.get("twirling", {})
-        twirled = [f"{kind} twirling" for kind, name in _TWIRLING.items() if twirling.get(name)]
+        given = noise_errors(self._options.simulator.noise_model)
+        kinds = {"gate": self._twirling.of_gates, "measurement": self._twirling.of_measurements}
+        twirled = [f"{kind} twirling" for kind, is_on in kinds.items() if is_on]
         return ", ".join(filter(None, [noise_name(given or self._errors), *twirled]))
 
     @property
+    def doubt_of_old_calibrations(self) -> str | None:
+        if self._twirling.of_measurements:
+            return "its twirled shots shared a few draws, so its own noise is larger than it says"
+        return None
+
+    @property
+    def twirls(self) -> bool:
+        return self._twirling_in_use.is_on
+
+    @property
+    def twirls_measurements(self) -> bool:
+        return self._twirling.of_measurements
+
+    def begin_calibration(self) -> None:
+        self._is_calibrating = True
+        vars(self).pop("_limits", None)
+
+    @property
     def shot_range(self) -> ShotRange:
-        configuration = getattr(self.device.backend, "configuration", lambda: None)()
-        return ShotRange(
-            1, min(getattr(configuration, "max_shots", None) or MOST_SHOTS, MOST_SHOTS)
-        )
+        return ShotRange(1, self._limits.most_shots)
+
+    @property
+    def shots_per_job(self) -> float | None:
+        return self._limits.shots_per_job
 
     @property
     def extra_gates(self) -> ExtraGates:
@@ -75,34 +107,45 @@ class RuntimeProvider(QiskitProvider):
         return {w: w if set(wires) == set(range(len(wires))) else k for k, w in enumerate(wires)}
 
     @cached_property
-    def _plugin(self) -> Any:
+    def _plugin(self) -> Device:
         """The device with wires that it reads rightly."""
-        return private.with_wires(self.device, range(len(self.device.wires)))
+        return with_wires(self.device, range(len(self.device.wires)))
 
     @cached_property
-    def _sampler_options(self) -> dict[str, Any]:
-        return {k: v for k, v in self.device._kwargs.items() if k not in _ESTIMATOR_ONLY}
+    def _sampler_options(self) -> dict[str, object]:
+        given = private.primitive_options(self.device)
+        return {name: value for name, value in given.items() if name not in _ESTIMATOR_ONLY}
 
     @cached_property
-    def _set_options(self) -> dict[str, Any]:
-        """The sampler's options as nested dicts, however they were given. Wrong ones raise."""
+    def _options(self) -> SamplerOptions:
+        """The sampler's options, however they were given. Wrong ones raise."""
         options = SamplerOptions()
         options.update(**self._sampler_options)
-        nested = asdict(options)
-        remove_dict_unset_values(nested)
-        remove_empty_dict(nested)
-        return nested
+        return options
+
+    @cached_property
+    def _twirling(self) -> Twirling:
+        return Twirling.parse(vars(self._options.twirling))
 
     @property
-    def _transpiler(self) -> tuple[BackendV2, dict[str, Any]]:
-        return self.device.compile_backend, self.device._transpile_args
+    def _twirling_in_use(self) -> Twirling:
+        twirling = self._twirling
+        return replace(twirling, of_measurements=False) if self._is_calibrating else twirling
+
+    @property
+    def _transpiler(self) -> tuple[BackendV2, dict[str, object]]:
+        backend, options = self.device.compile_backend, private.transpiler_options(self.device)
+        if self._twirling.of_gates and has_bounded_angles(backend):
+            return backend, {"target": twirlable(backend.target)} | options
+        return backend, options
 
     @cached_property
     def _limits(self) -> JobLimits:
-        return JobLimits(self.device.backend, self._set_options, self.memory)
+        known = self.memory.setdefault("sizes", WeakKeyDictionary())
+        return JobLimits(self.device.backend, self._options, self._twirling_in_use, known)
 
-    def _with_wires(self, wires: qml.wires.Wires) -> qml.devices.Device:
-        return private.with_wires(self.device, wires)
+    def _with_wires(self, wires: qml.wires.Wires) -> Device:
+        return with_wires(self.device, wires)
 
     def _check_qubits(self, calibration: Calibration) -> None:
         """Any wire may use any calibrated qubit, since each circuit says which ones it read."""
@@ -115,10 +158,11 @@ class RuntimeProvider(QiskitProvider):
     def seconds(self, job: Sequence[PreparedItem]) -> float | None:
         if isinstance(job[0].item, Circuit):
             return self._limits.seconds(_with_shots(job))
-        return sum(quick_seconds(t.shots.total_shots or 0) for ready in job for t in ready.tapes)
+        shots = [tape.shots.total_shots or 0 for ready in job for tape in ready.tapes]
+        return sum(map(self._limits.quick_seconds, shots))
 
     def prepare(
-        self, items: Sequence[Item], config: Any, qubits: Sequence[int] | None
+        self, items: Sequence[Item], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[PreparedItem]:
         pipeline = self.device.preprocess_transforms(counting(config))
         rows = iter(self._rows([i for i in items if isinstance(i, Circuit)], config, qubits))
@@ -130,11 +174,22 @@ class RuntimeProvider(QiskitProvider):
                 tapes, finish = pipeline([item])
                 renamed = [qml.map_wires(tape, self._index)[0][0] for tape in tapes]
                 prepared.append(PreparedItem(item, renamed, finish))
+        self._check([ready for ready in prepared if isinstance(ready.item, Circuit)])
         self._is_corrected = qubits is not None
         return prepared
 
+    def _check(self, prepared: Sequence[PreparedItem]) -> None:
+        if prepared and (kind := self._options.execution.meas_type) and kind != "classified":
+            raise ValueError(
+                f"The device has meas_type={kind!r}, for which IBM returns no bits. Leave it out."
+            )
+        limits = self._limits
+        for compiled, shots in dict.fromkeys(_with_shots(prepared)):
+            limits.check(compiled, shots)
+
     def _mention_mitigation(self) -> None:
-        if self.device._kwargs.get("resilience_level") != 0 and not self.memory.get("told"):
+        level = private.primitive_options(self.device).get("resilience_level")
+        if level != 0 and not self.memory.get("told"):
             self.memory["told"] = True
             warn(
                 "On qiskit.remote, a plain expval goes to the Estimator, which mitigates readout "
@@ -142,17 +197,20 @@ class RuntimeProvider(QiskitProvider):
                 "resilience_level. To correct the readout, pass calibration=sg.calibrate(device)."
             )
 
-    def submit(self, tapes: tuple[QuantumScript, ...], config: Any) -> Sequence[Any]:
+    def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
         """Run the user's other measurements, each with the options that its primitive takes."""
         results = []
         for tape in tapes:
             first = tape.measurements[0]
             is_estimated = isinstance(first, _ESTIMATED) and first.obs.pauli_rep
-            self._plugin._kwargs = self.device._kwargs if is_estimated else self._sampler_options
+            given = private.primitive_options(self.device)
+            private.set_primitive_options(
+                self._plugin, given if is_estimated else self._sampler_options
+            )
             results += self._plugin.execute((tape,), config)
         return results
 
-    def start(self, job: Sequence[PreparedItem], config: Any) -> Receipt | None:
+    def start(self, job: Sequence[PreparedItem], config: ExecutionConfig) -> Receipt | None:
         first = job[0].item
         if not isinstance(first, Circuit):
             return None
@@ -174,43 +232,82 @@ class RuntimeProvider(QiskitProvider):
         for place, row in enumerate(rows):
             places.setdefault(row.compiled, []).append(place)
         pubs = [(c.circuit, values_of([rows[k] for k in own])) for c, own in places.items()]
+        size = self._ask_for_variants(sampler.options, list(places), first.shots)
         handle = sampler.run(pubs, shots=first.shots)
-        details = [{"places": own, "qubits": c.qubits} for c, own in places.items()]
+        details = [
+            {"places": own, "qubits": compiled.qubits, "shots_per_variant": size}
+            for compiled, own in places.items()
+        ]
         return Receipt(str(handle.job_id()), details, handle)
+
+    def _ask_for_variants(
+        self, options: SamplerOptions, circuits: Sequence[CompiledCircuit], shots: int
+    ) -> int | None:
+        """Fix both of twirling's counts, so that we know which shots share a variant."""
+        if self._is_calibrating and self.twirls_measurements:
+            options.twirling.enable_measure = False
+        if not self.twirls:
+            return None
+        size = max(self._limits.shots_per_variant(compiled, shots) for compiled in circuits)
+        options.twirling.shots_per_randomization = size
+        options.twirling.num_randomizations = math.ceil(shots / size)
+        return size
 
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
-    ) -> Iterator[tuple[int, Any]]:
-        finished = {}
-        for pub, result in zip(receipt.details, self._results(receipt), strict=True):
-            qubits = np.array(pub["qubits"])
-            [register] = result.data.values()  # whose first bit is the lowest of its last byte
-            tables = PackedCounts.of_each(register.array[..., ::-1], len(qubits))
-            for place, counts in zip(pub["places"], tables, strict=True):
-                if place in wanted:
-                    finished[place] = counts, qubits
+    ) -> Iterator[tuple[int, Result]]:
+        finished: dict[int, Result] = {}
+        job = self._job(receipt)
+        with reading_reply(f"The job {receipt.id}"):
+            reply = self._reply(job, receipt.id)
+            if isinstance(reply, str | Mapping) or len(reply) != len(receipt.details):
+                raise ValueError(f"it does not hold the job's {len(receipt.details)} results")
+            for pub, result in zip(receipt.details, reply, strict=True):
+                finished |= zip(pub["places"], self._read(pub, result), strict=True)
+        finished = {place: result for place, result in finished.items() if place in wanted}
         yield from finished.items()
         if self.device.tracker.active:
-            self._track([(wanted[place].item, counts) for place, (counts, _) in finished.items()])
+            self._track([(wanted[place].item, result[0]) for place, result in finished.items()])
 
-    def _results(self, receipt: Receipt) -> Any:
-        job, service = receipt.handle, getattr(self.device.backend, "service", None)
-        service = service or self.device.service
-        if job is None and not hasattr(service, "job"):
+    def _read(self, pub: Mapping[str, Any], result: SamplerPubResult) -> list[Result]:
+        qubits = np.array(pub["qubits"])
+        [register] = result.data.values()
+        samples = register.array[..., ::-1]  # the first bit is the lowest of the last byte
+        if register.num_bits != len(qubits) or not samples.size:
+            raise ValueError(f"it has {register.num_shots} shots of {register.num_bits} bits")
+        # A receipt of a checkpoint of version 2 does not say, and its job had the user's counts.
+        by_service = self._twirling.size_by_service(samples.shape[1]) if self.twirls else None
+        if (size := pub.get("shots_per_variant", by_service)) is None:
+            return [(counts, qubits) for counts in PackedCounts.of_each(samples, len(qubits))]
+        tables = (PackedCounts.by_variant(shots, len(qubits), size) for shots in samples)
+        return [(counts, qubits, variants) for counts, variants in tables]
+
+    def _job(self, receipt: Receipt) -> RuntimeJobV2:
+        if receipt.handle is not None:
+            return receipt.handle
+        service = getattr(self.device.backend, "service", None) or self.device.service
+        if not hasattr(service, "job"):
             raise JobFailedError(f"The job {receipt.id} ran in a process that has ended.")
         try:
-            job = job or service.job(receipt.id)  # type: ignore[union-attr]
-            results = job.result()
+            return service.job(receipt.id)
+        except _ENDED as error:
+            raise result_is_gone(f"the job {receipt.id}", error) from error
+
+    def _reply(self, job: RuntimeJobV2, name: str) -> PrimitiveResult:
+        try:
+            reply = job.result()
         except Exception as error:
+            if isinstance(error, RequestsApiError) and error.status_code in _GONE:
+                raise result_is_gone(f"the job {name}", error) from error
             # No connection can drop on the way to a simulator in this process.
             if isinstance(error, _ENDED) or isinstance(job, LocalRuntimeJob):
-                raise JobFailedError(f"The job {receipt.id} failed: {error}") from error
+                raise JobFailedError(f"The job {name} failed: {error}") from error
             raise
-        if results is None:
-            raise JobFailedError(f"The job {receipt.id} has ended without a result.")
-        return results
+        if reply is None:
+            raise result_is_gone(f"the job {name}", "its reply is empty")
+        return reply
 
-    def _track(self, finished: Sequence[tuple[Any, PackedCounts]]) -> None:
+    def _track(self, finished: Sequence[tuple[Circuit, PackedCounts]]) -> None:
         tracker, specs = self.device.tracker, {}
         tracker.update(batches=1)
         tracker.record()

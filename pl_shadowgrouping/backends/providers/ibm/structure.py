@@ -9,13 +9,14 @@ another gate when it is given new angles, so its values are checked against its 
 import cmath
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 from uuid import UUID
 
 import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from pennylane.typing import TensorLike
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
@@ -32,6 +33,7 @@ _PHASES = ("GlobalPhase", "Adjoint(GlobalPhase)")
 # A decomposition may take a short cut at special angles. A step this small is far below shot noise.
 _NUDGES = (0.0, 1e-7, 1e-6, 1e-5)
 _MOST_CHECKED_WIRES, _ALIKE = 14, 1e-3  # the distance of two states, far above any step's
+_ROUNDING = 1e-12
 _FAR_ANGLE = -41.3  # at which a sign or a remainder would show
 euler_angles = OneQubitEulerDecomposer("U").angles
 
@@ -138,7 +140,7 @@ class AngleSeparator:
                 first, second, far = np.array(found)
                 slopes = (far - first) / (_FAR_ANGLE - draws[0, 0])
                 offsets = first - slopes * draws[0, 0]
-                if np.allclose(slopes * draws[1, 0] + offsets, second, rtol=0, atol=1e-12):
+                if np.allclose(slopes * draws[1, 0] + offsets, second, rtol=0, atol=_ROUNDING):
                     return GatePattern(structure, np.array([slopes, offsets]))
         return GatePattern(structure, None)
 
@@ -166,7 +168,7 @@ def _draws(angles: int) -> Array:
     return np.random.default_rng(0).uniform(0.3, 1.3, (3, angles))
 
 
-def _at(gate: Operator, angles: Iterable[Any]) -> Operator:
+def _at(gate: Operator, angles: Iterable[float]) -> Operator:
     return qml.ops.functions.bind_new_parameters(gate, list(angles))
 
 
@@ -188,9 +190,9 @@ def _is_composite(gate: Operator) -> bool:
     )
 
 
-def _real(gate: Operator, value: Any) -> float:
+def _real(gate: Operator, value: TensorLike) -> float:
     number = complex(value)
-    if not cmath.isfinite(number) or abs(number.imag) > 1e-12:
+    if not cmath.isfinite(number) or abs(number.imag) > _ROUNDING:
         raise ValueError(
             f"{gate.name} on wires {list(gate.wires)} has the angle {value}. Pass a real number."
         )
@@ -215,7 +217,7 @@ def _common(first: list[CircuitStep], second: list[CircuitStep]) -> Structure | 
     )
 
 
-def _values(structure: Structure, steps: list[CircuitStep]) -> list[Any] | None:
+def _values(structure: Structure, steps: list[CircuitStep]) -> list[float] | None:
     """Return the values at which the structure is these steps, if there are any."""
     if len(structure) != len(steps):
         return None
@@ -224,7 +226,7 @@ def _values(structure: Structure, steps: list[CircuitStep]) -> list[Any] | None:
         if known[:2] != step[:2]:
             return None
         for constant, value in zip(known.params, step.params, strict=True):
-            if constant is None:
+            if constant is None and not isinstance(value, bytes | None):
                 values.append(value)
             elif constant != value:
                 return None
@@ -254,7 +256,7 @@ def logical_circuit(structure: Structure, measured: Sequence[int], width: int) -
     """Build the circuit, whose row of values holds the readout's angles and then the state's."""
     circuit, place = QuantumCircuit(width, len(measured), name="state"), 2 * len(measured)
     for name, qubits, given in structure:
-        params: list[Any] = []
+        params: list[Array | Parameter | float] = []
         for value in given:
             if isinstance(value, bytes):
                 array = np.frombuffer(value, complex)
