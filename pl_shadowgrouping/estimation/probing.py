@@ -2,6 +2,7 @@
 
 One call for each input would cost inputs × outputs. But most outputs depend on few inputs, so
 blocks of inputs are halved until each is one input, and blocks that share no output share a call.
+An output that merely repeats one input, as most do, is known by its value after the first call.
 """
 
 from collections import defaultdict
@@ -19,7 +20,12 @@ def sparse_weights(function: Callable[[Array], Array], inputs: int) -> sparse.cs
     # Uneven sizes, so that the weights within a block do not cancel.
     sizes = np.random.default_rng(1).uniform(1, 2, inputs)
     effects = function(sizes)
-    shape, outputs = (len(effects), inputs), np.flatnonzero(effects)
+    shape, by_size = (len(effects), inputs), np.argsort(sizes)
+    nearest = by_size[np.searchsorted(sizes[by_size], effects).clip(max=inputs - 1)]
+    is_copy = sizes[nearest] == effects
+    copies = np.flatnonzero(is_copy)
+    copied = sparse.csr_array((np.ones(len(copies)), (copies, nearest[copies])), shape)
+    outputs = np.flatnonzero((effects != 0) & ~is_copy)
     blocks, effects = np.zeros_like(outputs), effects[outputs] / sizes[0]
     for level in reversed(range((inputs - 1).bit_length())):
         # Pair p says that outputs[p] depends on the inputs i with i >> (level + 1) == blocks[p].
@@ -34,7 +40,8 @@ def sparse_weights(function: Callable[[Array], Array], inputs: int) -> sparse.cs
         sides, kept = np.nonzero(halves)
         outputs, blocks, effects = outputs[kept], 2 * blocks[kept] + sides, halves[sides, kept]
     is_input = blocks < inputs  # else the function is not linear, as the caller's check will show
-    return sparse.csr_array((effects[is_input], (outputs[is_input], blocks[is_input])), shape)
+    places = (outputs[is_input], blocks[is_input])
+    return copied + sparse.csr_array((effects[is_input], places), shape)
 
 
 def _colours(outputs: Array, blocks: Array, size: int) -> Array:
