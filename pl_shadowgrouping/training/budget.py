@@ -1,5 +1,6 @@
 """How a run's shots are shared by its rounds, a pilot of the noise and the final energy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from ..estimation.linearised import LinearisedCost
 from ..estimation.rounds import MeasuringSetup, measure_once, measure_to_std_error
 from ..statistics.estimate import Estimate
+from ..support.bits import Array
+from .interface import Sampler
+from .sampler import SlopeRequest, Slopes
 from .sampler_plans import RoundPlanner
 
 # Of the budget, kept for the final energy. With a tolerance, it takes more if more is left.
@@ -107,3 +111,27 @@ class ShotBudget:
         if has_plan or is_stepwise:  # the user's plan keeps its proportions
             combination = combination.with_energies(lambda energy: planner.scaled(energy, shots))
         return measure_once(setup, combination, shots)
+
+
+@dataclass(frozen=True)
+class LargerRound:
+    """A sampler that gives a round at least so many shots."""
+
+    sampler: Sampler
+    shots: float
+
+    @property
+    def left(self) -> int:
+        return self.sampler.left
+
+    def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]:
+        return self.sampler.slopes(questions, max(shots, self.shots))
+
+    def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
+        return self.sampler.energies(points, max(shots, self.shots))
+
+    def least_for_slopes(self, questions: Sequence[SlopeRequest]) -> int:
+        return self.sampler.least_for_slopes(questions)
+
+    def least_for_energies(self, points: Array) -> int:
+        return self.sampler.least_for_energies(points)

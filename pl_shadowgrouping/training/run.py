@@ -1,8 +1,7 @@
 """One training run: its rounds, when they end, and the final energy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -15,19 +14,22 @@ from ..statistics.estimate import Estimate
 from ..support.bits import Array
 from ..support.checks import warn
 from ..support.runtime import progress_bar
+from . import checkpoint_v2
 from . import run_messages as messages
-from .budget import ShotBudget, TrainingLimits
-from .interface import AnsatzFacts, Goal, Sampler
+from .budget import LargerRound, ShotBudget, TrainingLimits
+from .interface import AnsatzFacts, Goal, Sampler, Step
 from .model_search import ModelSearch
 from .outcomes import LowestOutcome, is_diagonal
-from .sampler import OutOfShotsError, SlopeRequest, Slopes, SlopeSampler
+from .sampler import OutOfShotsError, SlopeSampler
 from .sampler_mitigated import MitigatedSampler
 from .sampler_plans import RoundPlanner
+from .stored_run import Ending, StoredRun, run_name
 
 _NUDGE = 1e-3  # radians
 _FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
 _ABOUT = 2.0  # times the tolerance: a final standard error that still passes in silence
-# Of the final energy's shots: training that took under the first gets one more round of the second.
+# Shares of the final energy's shots. Training that took less than the first gets one more round, of
+# the second. The first round of mitigated slopes has that size too.
 _TRIFLE, _ADDED_ROUND = 0.02, 0.05
 _MITIGATED_SHARE = 0.35  # of max_rounds, kept for mitigated slopes
 _WAITS_IF_MITIGATED = 2  # for one round: a pilot, and the rest
@@ -90,13 +92,18 @@ class TrainingRun:
         self._rounds = limits.max_rounds  # that the search may take
         self._damping = 1.0  # the factor by which the device's noise shrinks the slopes
         self._is_stopped = False  # by the callback
+        name = self._name() if setup.backend.stored else ""
+        self._stored = StoredRun(setup.backend, search, self._sampler, name)
 
     def finish(self) -> Minimum:
         try:
             with self._backend.serving():
-                is_met = self._train()
-                converged, message = self._verdict(is_met)
-                energy, left_out = self._final_energy()
+                ending, energy = self._train_or_resume()
+                converged, message = self._verdict(ending.is_met)
+                if energy is None:
+                    end = self._cost.traced_at(ending.point, False, ending.frozen)
+                    energy = self._budget.final_energy(end, ending.shot_variance)
+                left_out = self._left_out(ending.frozen)
         except BaseException as error:
             if self._history:
                 vars(error)["partial_params"] = self._cost.params(self._best)
@@ -132,13 +139,64 @@ class TrainingRun:
             point[moves] += _NUDGE / rates[moves]
         return point
 
-    def _train(self) -> bool:
-        """Run the rounds, and tell whether the search found the tolerance met."""
-        limits, is_mitigated = self._limits, not self._setup.method.is_plain
-        if is_mitigated and self._rounds != 1:
+    def _name(self) -> str:
+        """Return what a checkpoint knows this run by, whichever search takes it up."""
+        limits, start = self._limits, self._cost.facts.start
+        settings = (limits.tolerance, limits.max_shots, limits.max_rounds, self._setup.method.name)
+        cost = self._cost.traced_at(start, True, np.zeros(len(start), bool))
+        return run_name(self._backend, cost, (start, *settings))
+
+    def _train_or_resume(self) -> tuple[Ending, Estimate | None]:
+        """Return the final energy too, if a run of release 1.2.0 had begun to measure it."""
+        old = self._replay_version_2()
+        if old and old.energy is not None:
+            self._is_stopped = old.is_stopped
+            return Ending(self._best, old.frozen, 0.0, old.is_met, old.is_stopped), old.energy
+        is_met = False
+        if old:
+            self._sampler.shot_variance = old.shot_variance
+            self._counted = copy(self._backend.spent)
+            self._damping, is_met = old.damping, old.is_met
+        else:
+            self._measure_damping()
+        if not self._is_stopped:
+            is_met = self._train()
+        while self._stored.has_round and not self._is_stopped:  # another search went on for longer
+            is_met = self._train()
+        own = Ending(self._best, self._search.frozen, self._shot_variance, is_met, self._is_stopped)
+        ending = self._stored.ending(own)
+        if ending is not own:
+            self._state, self._is_stopped = self._search.init(ending.point), ending.is_stopped
+        return ending, None
+
+    def _replay_version_2(self) -> checkpoint_v2.ReplayedRun | None:
+        def report(step: Step) -> bool:
+            self._state = self._search.init(step.best)
+            self._report(step, damping=1.0, mitigated=False)
+            return self._is_stopped
+
+        cost, limits = self._cost, self._limits
+        if limits.max_rounds is not None:  # that release had none
+            return None
+        return checkpoint_v2.replay(
+            self._setup,
+            cost.facts,
+            cost.traced_at,
+            cost.trains_coeffs,
+            limits.tolerance,
+            limits.max_shots,
+            report,
+        )
+
+    def _measure_damping(self) -> None:
+        if not self._setup.method.is_plain and self._rounds != 1:
             self._damping = self._budget.measure_damping()
             if self._rounds is not None:
                 self._rounds -= 1  # the pilot has waited for the device too
+
+    def _train(self) -> bool:
+        """Run the rounds, and tell whether the search found the tolerance met."""
+        limits, is_mitigated = self._limits, not self._setup.method.is_plain
         if limits.tolerance is None:
             return self._descend(self._sampler, None, self._rounds)
         if not is_mitigated:
@@ -147,29 +205,44 @@ class TrainingRun:
         plain_rounds = self._rounds
         if plain_rounds is not None:
             plain_rounds -= int(_MITIGATED_SHARE * plain_rounds)
-        self._descend(self._sampler, limits.tolerance, plain_rounds)
-        return self._descend_mitigated(limits.tolerance)
+        is_met = self._descend(self._sampler, limits.tolerance, plain_rounds)
+        return self._descend_mitigated(limits.tolerance, is_met)
 
-    def _descend(self, sampler: Sampler, tolerance: float | None, rounds: int | None) -> bool:
-        """Step until the search, the callback or the budget ends it. Tell whether it converged."""
-        damping = 1.0 if isinstance(sampler, MitigatedSampler) else self._damping
+    def _descend(
+        self, sampler: Sampler, tolerance: float | None, rounds: int | None, first: float = 0.0
+    ) -> bool:
+        """Step until the search, the callback or the budget ends it. Tell whether it converged.
+
+        The first round takes at least `first` shots.
+        """
+        mitigated = isinstance(sampler, MitigatedSampler)
+        damping = 1.0 if mitigated else self._damping
         goal_tolerance = None if tolerance is None else tolerance / damping
         total = self._limits.max_shots if tolerance is None else None
         with progress_bar("Minimizing", total=total, unit="shot", unit_scale=True) as bar:
             while True:
                 goal = Goal(goal_tolerance, rounds, self._round_overhead())
                 try:
-                    latest = self._step(sampler, goal, damping)
+                    latest = self._step(LargerRound(sampler, first), goal, damping, mitigated)
                 except OutOfShotsError:
                     return False
+                first = 0.0
                 energy = f"{latest.energy:.6g} ± {latest.std_error:.2g}"
                 bar.set_postfix(round=len(self._history), energy=energy, refresh=False)
                 bar.update(latest.shots)
-                if self._is_stopped or self._search.terminate(self._state, goal):
+                # A search that took over from a stored one has not counted all rounds.
+                is_last = self._is_stopped or (rounds is not None and len(self._history) >= rounds)
+                if is_last or self._search.terminate(self._state, goal):
                     return tolerance is not None and latest.remaining <= tolerance
 
-    def _step(self, sampler: Sampler, goal: Goal, damping: float) -> Round:
-        self._state, step = self._search.step(self._state, sampler, goal)
+    def _step(self, sampler: Sampler, goal: Goal, damping: float, mitigated: bool) -> Round:
+        self._state, step = self._stored.step(self._state, sampler, goal, mitigated)
+        if not self._history and self._limits.is_default and self._stored.is_searched:
+            messages.warn_if_costly(self._limits, self._forecast)
+        return self._report(step, damping, self._stored.is_mitigated)
+
+    def _report(self, step: Step, damping: float, mitigated: bool) -> Round:
+        """Add a round to the history, and show it to the callback."""
         before, self._counted = self._counted, copy(self._backend.spent)
         latest = Round(
             self._cost.params(step.measured),
@@ -179,11 +252,9 @@ class TrainingRun:
             self._counted.shots - before.shots,
             self._counted.circuits - before.circuits,
             self._counted.jobs - before.jobs,
-            mitigated=isinstance(sampler, MitigatedSampler),
+            mitigated=mitigated,
         )
         self._history.append(latest)
-        if len(self._history) == 1 and self._limits.is_default:
-            messages.warn_if_costly(self._limits, self._forecast)
         try:
             if self._callback is not None:
                 self._callback(latest)
@@ -204,21 +275,17 @@ class TrainingRun:
 
         What training leaves to gain would else be a bias as large as that energy's error bar.
         """
-        spent = self._backend.spent.shots
-        final = self._budget.final_shots(self._shot_variance, tolerance)
-        final = min(final, self._limits.max_shots - spent)
-        if not self._may_go_on or spent >= _TRIFLE * final:
+        final, done = self._final_shots(tolerance), len(self._history)
+        if not self._may_go_on or self._backend.spent.shots >= _TRIFLE * final:
             return True
-        goal = Goal(tolerance, self._rounds, self._round_overhead())
-        try:
-            latest = self._step(_LargerRound(self._sampler, _ADDED_ROUND * final), goal, 1.0)
-        except OutOfShotsError:
-            return True
-        if latest.remaining <= tolerance:
-            return True
-        return self._may_go_on and self._descend(self._sampler, tolerance, self._rounds)
+        is_met = self._descend(self._sampler, tolerance, self._rounds, _ADDED_ROUND * final)
+        return is_met or len(self._history) == done
 
-    def _descend_mitigated(self, tolerance: float) -> bool:
+    def _final_shots(self, tolerance: float) -> float:
+        left = self._limits.max_shots - self._backend.spent.shots
+        return min(self._budget.final_shots(self._shot_variance, tolerance), left)
+
+    def _descend_mitigated(self, tolerance: float, is_met: bool) -> bool:
         """Go on from the device's minimum. Where noise has not moved it, the search soon stops."""
         if self._rounds is not None:
             done = len(self._history)
@@ -232,8 +299,14 @@ class TrainingRun:
         sampler = MitigatedSampler(
             self._setup, self._planner, budget.limit, budget.least_each, curvatures
         )
+        try:
+            self._search.least_shots(self._state, sampler)
+        except ValueError as error:  # the method corrects this circuit's energy, but not its slopes
+            warn(messages.slopes_unmitigated(error))
+            return is_met
         self._state = self._search.reopen(self._state)
-        return self._descend(sampler, tolerance, self._rounds)
+        first = _ADDED_ROUND * self._final_shots(tolerance)
+        return self._descend(sampler, tolerance, self._rounds, first)
 
     @property
     def _shot_variance(self) -> float:
@@ -262,40 +335,13 @@ class TrainingRun:
         warn(f"{message} {messages.GO_FURTHER}")
         return False, message
 
-    def _final_energy(self) -> tuple[Estimate, int]:
-        """Return it, and the number of frozen gates that its circuits leave out."""
-        frozen = self._search.frozen
-        end = self._cost.traced_at(self._best, False, frozen)
-        left_out = 0
-        if frozen.any():
-            whole = self._cost.at(self._best, True, np.zeros_like(frozen))
-            left_out = _gates(whole) - _gates(whole.without(frozen & (self._best == 0)))
-        return self._budget.final_energy(end, self._shot_variance), left_out
+    def _left_out(self, frozen: Array) -> int:
+        """Count the frozen gates that the final energy's circuits leave out."""
+        if not frozen.any():
+            return 0
+        whole = self._cost.traced_at(self._best, True, np.zeros_like(frozen))
+        return _gates(whole) - _gates(whole.without(frozen & (self._best == 0)))
 
 
 def _gates(cost: LinearisedCost) -> int:
     return max(len(summand.energy.operations) for summand in cost.summands)
-
-
-@dataclass(frozen=True)
-class _LargerRound:
-    """A sampler that gives a round at least so many shots."""
-
-    sampler: Sampler
-    shots: float
-
-    @property
-    def left(self) -> int:
-        return self.sampler.left
-
-    def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]:
-        return self.sampler.slopes(questions, max(shots, self.shots))
-
-    def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
-        return self.sampler.energies(points, max(shots, self.shots))
-
-    def least_for_slopes(self, questions: Sequence[SlopeRequest]) -> int:
-        return self.sampler.least_for_slopes(questions)
-
-    def least_for_energies(self, points: Array) -> int:
-        return self.sampler.least_for_energies(points)

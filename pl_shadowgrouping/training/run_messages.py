@@ -65,6 +65,13 @@ def imprecise(std_error: float, limits: TrainingLimits, is_calibrated: bool) -> 
     )
 
 
+def slopes_unmitigated(reason: Exception) -> str:
+    return (
+        "Training ends at the noisy device's minimum, since its slopes cannot be mitigated. The "
+        f"final energy is. {reason}"
+    )
+
+
 def partial_params(rounds: int) -> str:
     return (
         f"{rounds} rounds had finished. The attribute partial_params of this exception holds "
