@@ -1,6 +1,7 @@
 """Progress bars and threads for long work."""
 
 import sys
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,7 +18,9 @@ def progress_bar(description: str, items: Any = None, **options: Any) -> Any:
     if isinstance(items, Sized) and len(items) < 2:
         return items  # making a bar costs more than some single items do
     if "ipykernel" in sys.modules:
-        from tqdm.auto import tqdm
+        # Without ipywidgets the text bar serves as well, so the user needs no warning.
+        with warnings.catch_warnings(action="ignore"):
+            from tqdm.auto import tqdm
 
         options["disable"] = False
     else:
