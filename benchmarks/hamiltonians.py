@@ -1,7 +1,6 @@
 """The Hamiltonians of the benchmarks, and their exact ground states."""
 
 import csv
-import itertools
 import json
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -197,38 +196,3 @@ MODELS = {
     "Hubbard": lambda: qml.spin.fermi_hubbard("rectangle", [2, 3], hopping=1.0, coulomb=4.0),
     "MaxCut": lambda: cut_hamiltonian(nx.random_regular_graph(3, 12, seed=1)),
 }
-
-
-def conserving_problem(terms: int, qubits: int, seed: int = 0) -> Problem:
-    """Draw two-body terms that conserve both spins, which alternate, until there are this many."""
-    rng, total = np.random.default_rng(seed), PauliSentence()
-    for p, q in itertools.combinations_with_replacement(range(qubits), 2):
-        total[PauliWord({p: "Z", q: "Z"})] = rng.uniform(0.05, 0.2) + (p == q) * (p < qubits // 2)
-    while len(total) < terms:
-        p, q, r, s = 2 * rng.integers(qubits // 2, size=4) + np.tile(rng.integers(2, size=2), 2)
-        word = qml.fermi.from_string(f"{p}+ {q}+ {s}- {r}-")
-        size = rng.choice([-1, 1]) * 10 ** rng.uniform(-4, -1)
-        for pauli, coeff in qml.jordan_wigner(word, ps=True).items():
-            if coeff.real:
-                total[pauli] += size * coeff.real
-    words = {"".join(w[q] for q in range(qubits)): float(c) for w, c in total.items()}
-    electrons = qubits // 4 * 2
-    return Problem(
-        f"{terms} conserving terms", words, (1,) * electrons + (0,) * (qubits - electrons)
-    )
-
-
-def random_problem(terms: int, qubits: int, seed: int = 0) -> Problem:
-    """Draw Jordan-Wigner words of two-body terms, with coefficients over four decades."""
-    rng = np.random.default_rng(seed)
-    drawn: dict[str, float] = {}
-    while len(drawn) < terms:
-        letters = np.full(qubits, "I")
-        a, b, c, d = np.sort(rng.choice(qubits, 4, replace=False))
-        if rng.random() < 0.05:
-            letters[rng.choice([a, b, c, d], 2)] = "Z"
-        else:
-            letters[a:b] = letters[c:d] = "Z"
-            letters[[a, b, c, d]] = rng.choice(["X", "Y"], 4)
-        drawn["".join(letters)] = rng.choice([-1, 1]) * 10 ** rng.uniform(-4, 0)
-    return Problem(f"{terms} random terms", drawn, (1,) * (qubits // 2) + (0,) * -(-qubits // 2))

@@ -19,26 +19,6 @@ from .measuring import forget_plans, seconds
 
 DEVICES = ("default.qubit", "lightning.qubit")
 PARAMS = np.linspace(-0.3, 0.3, 20)
-_SCALING = """
-import json, resource, sys, time
-import pl_shadowgrouping as sg
-from benchmarks.hamiltonians import conserving_problem, random_problem
-def plan(terms):
-    symmetric = sys.argv[2] == "symmetry"
-    problem = (conserving_problem if symmetric else random_problem)(terms, 30)
-    options = {"default": {}, "bits": {"reference": problem.bits}, "full": {"commutation": "full"}}
-    options["symmetry"] = options["bits"] | ({"symmetry": problem.sector} if symmetric else {})
-    hamiltonian, start = problem.sentence, time.perf_counter()
-    made = sg.make_plan(hamiltonian, 10**6, **options[sys.argv[2]])
-    return len(made.settings), time.perf_counter() - start
-plan(600)
-result = plan(int(sys.argv[1]))
-try:  # on Linux, getrusage also counts the parent
-    peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024
-except OSError:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([*result, peak / 1e6]))
-"""
 _STARTUP = """
 import sys, time
 start = time.perf_counter()
@@ -104,10 +84,6 @@ def planning(bench, name):
 
         times.append(seconds(plan, 3))
     return times
-
-
-def scaling(bench, terms, options):
-    return in_new_process(_SCALING, terms, options)
 
 
 def simulation(bench, name, device, what):
@@ -197,9 +173,6 @@ def startup(bench):
 def report(bench):
     small, large = bench.size(["LiH", "NH3"], ["H2", "H2"])
     both = list(dict.fromkeys([small, large]))
-    sizes, options = bench.size(
-        ([3000, 10_000, 30_000], ["default", "bits", "full", "symmetry"]), ([300], ["default"])
-    )
     runs = [
         *itertools.product(both, DEVICES, ["energy"]),
         *itertools.product(bench.size([small], []), DEVICES, ["gradient"]),
@@ -214,8 +187,6 @@ def report(bench):
         "symmetry, 10^5"
     )
     yield section("Seconds to plan", planning, [(large,)], header)
-    header = "terms; options; circuits; seconds; peak MB of the process"
-    yield section("Planning on 30 qubits", scaling, itertools.product(sizes, options), header)
     header = "molecule; device; quantity; PennyLane; ours; ratio"
     yield section("Seconds at 10,000 shots in all", simulation, runs, header)
     header = "molecule; device; 10^5; 10^7; ratio; peak MB at 10^5; at 10^7"

@@ -3,9 +3,11 @@
 from collections import Counter
 
 import numpy as np
+from scipy import sparse
 
 from pl_shadowgrouping.paulis.table import to_words
-from pl_shadowgrouping.planning.families import Compatibility
+from pl_shadowgrouping.planning.families import TermsToGroup
+from pl_shadowgrouping.support.bits import run_starts
 
 
 def arrays(problem):
@@ -14,7 +16,14 @@ def arrays(problem):
 
 def grow(problem, order):
     """Return the terms that fit qubit-wise when taken in this order."""
-    return Compatibility(problem.table, full=False).grow(order)
+    return TermsToGroup(problem.table, full=False).grow(order)
+
+
+def membership(families, terms):
+    """Return the families × terms matrix of zeros and ones."""
+    members = np.concatenate(families)
+    parts = (np.ones(len(members)), members, run_starts(map(len, families)))
+    return sparse.csr_array(parts, shape=(len(families), terms))
 
 
 def count_words(codes, shots=None):

@@ -12,11 +12,10 @@ from scipy import sparse
 
 from pl_shadowgrouping.backends.sampler import sample
 from pl_shadowgrouping.paulis.table import to_words
-from pl_shadowgrouping.planning.allocation import membership
 from pl_shadowgrouping.readout.outcomes import Outcomes
 from pl_shadowgrouping.readout.settings import Setting
 
-from ..words import arrays, count_words, grow
+from ..words import arrays, count_words, grow, membership
 
 ROUNDS, GROWTH = 3, 4
 _REFRESHES = 20

@@ -9,9 +9,7 @@ drawn at random.
 
 import numpy as np
 
-from pl_shadowgrouping.planning.allocation import membership
-
-from ..words import arrays, count_words, grow
+from ..words import arrays, count_words, grow, membership
 
 _STEPS = 100
 

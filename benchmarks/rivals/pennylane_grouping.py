@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from pl_shadowgrouping.paulis.states import State
+from pl_shadowgrouping.paulis.states import CheckedState
 from pl_shadowgrouping.planning.allocation import round_shots, scale_to
 from pl_shadowgrouping.readout.incidence import Incidence
 from pl_shadowgrouping.readout.settings import Setting
@@ -36,7 +36,7 @@ def rmse(problem, shots, state, weighted):
     wanted = np.array([np.abs(table.coeffs[group]).sum() if weighted else 1.0 for group in groups])
     floors = np.full(len(groups), float(shots >= len(groups)))
     counts = round_shots(scale_to(shots, wanted, floors), shots)
-    return exact.rmse(own_terms(table, groups, counts), State(state, problem.qubits))
+    return exact.rmse(own_terms(table, groups, counts), CheckedState(state, problem.qubits))
 
 
 def own_terms(table, groups, shots):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pl_shadowgrouping.paulis.states import State
+from pl_shadowgrouping.paulis.states import CheckedState
 from pl_shadowgrouping.support.bits import count_ones
 
 
 def rmse(problem, shots, state):
-    table, known = problem.table, State(state, problem.qubits)
+    table, known = problem.table, CheckedState(state, problem.qubits)
     x, z = table.x[:, 0], table.z[:, 0]
     left, right = np.nonzero(np.triu((x[:, None] & z) == (z[:, None] & x)))
     supports = table.x | table.z

@@ -134,7 +134,10 @@ def _factors(operator: Operator) -> list[Eigenfactor]:
         if not operator.has_diagonalizing_gates:
             raise NoEigenbasisError(f"{operator.name} has no matrix and no diagonalizing gates")
         gates = tuple(operator.diagonalizing_gates())
-        return [Eigenfactor(wires, gates, np.real(qml.math.toarray(operator.eigvals())))]
+        eigenvalues = np.asarray(qml.math.toarray(operator.eigvals()))
+        if not np.abs(eigenvalues.imag).max() <= _TOLERANCE * np.abs(eigenvalues).max():
+            raise NoEigenbasisError(f"{operator.name} is not Hermitian, or not finite")
+        return [Eigenfactor(wires, gates, eigenvalues.real)]
     if len(wires) > MAX_DIAGONALIZED_WIRES and not isinstance(operator, qml.Hermitian):
         raise NoEigenbasisError(f"at most {MAX_DIAGONALIZED_WIRES} wires are diagonalised together")
     matrix = operator.matrix() if operator.has_matrix else operator.sparse_matrix().toarray()

@@ -75,7 +75,8 @@ def _tabulate(
         word = words[int(np.argmax(columns[1:] == summed.col[index]))]
         raise ValueError(
             f"The operator is not Hermitian: the coefficient of {word} is {summed.data[index]}. "
-            "Measure its Hermitian part, (H + qml.adjoint(H)) / 2."
+            "Measure its Hermitian part, (H + qml.adjoint(H)) / 2, or get its complex value "
+            "from estimate."
         )
     coeffs = summed.real.tocsr()
     coeffs.eliminate_zeros()

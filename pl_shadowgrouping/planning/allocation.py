@@ -1,22 +1,14 @@
 """Giving out the shots among fixed families."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from ..support.bits import Array, run_starts
+from ..support.bits import Array
 from ..support.runtime import progress_bar
 
 _MANY_FAMILIES = 1000
 _NO_SHOT = 1e-9  # in place of 0, so that a family without a shot is served first
-
-
-def membership(families: Sequence[Array], terms: int) -> sparse.csr_array:
-    """Return the families × terms matrix of zeros and ones."""
-    members = np.concatenate(families)
-    parts = (np.ones(len(members)), members, run_starts(map(len, families)))
-    return sparse.csr_array(parts, shape=(len(families), terms))
 
 
 def scale_to(budget: float, wanted: Array, floors: Array) -> Array:
