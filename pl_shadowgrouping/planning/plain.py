@@ -61,7 +61,9 @@ def _settings(
             f"needed. Raise it, or pass truncate=True to accept a bias of at most {bias:.3g}."
         )
     if units < needed and units <= cap:
-        return shot_by_shot(terms, units, options, np.zeros(len(terms)))
+        if units <= algorithm1.max_steps(len(terms)):
+            return shot_by_shot(terms, units, options, np.zeros(len(terms)))
+        cap = units  # too many steps for Algorithm 1, so the heaviest families get a shot each
     if cap < needed:
         kept, families = _heaviest(terms, cap)
         terms, model = terms.select(kept), model and replace(model, table=model.table.select(kept))

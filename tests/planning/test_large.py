@@ -12,12 +12,15 @@ import pl_shadowgrouping as sg
 from benchmarks.hamiltonians import Problem
 from benchmarks.large_molecules import integrals, jordan_wigner, large_molecule
 from pl_shadowgrouping.paulis import index, operators
+from pl_shadowgrouping.paulis.sums import hamiltonian_table
 from pl_shadowgrouping.paulis.table import PauliTable, pack_codes
-from pl_shadowgrouping.planning import cover
+from pl_shadowgrouping.planning import algorithm1, cover
 from pl_shadowgrouping.planning.families import TermsToGroup
+from pl_shadowgrouping.planning.reference import covariance
+from pl_shadowgrouping.planning.reference.moments import parse_reference
 from pl_shadowgrouping.support.bits import distinct_rows
 
-from .released_plans import QUICK, SLOW, fingerprint, plan_of
+from .released_plans import QUICK, SLOW, fingerprint, hamiltonian, plan_of
 
 RELEASED = json.loads((Path(__file__).parents[1] / "data/released_plans.json").read_text())
 
@@ -78,6 +81,30 @@ def test_distinct_rows_are_numpys():
     ]
 
 
+def test_a_large_plans_precision_is_that_of_single_terms(monkeypatch):
+    table = hamiltonian_table(hamiltonian("electrons", 300, 10, False))
+    reference = parse_reference([1] * 4 + [0] * 6, table.wires)
+    model = covariance.CovarianceModel(table, reference, correlated=True, reach=10, noise=1.1)
+    families = cover.smallest_cover(TermsToGroup(table, False)) * 2
+    monkeypatch.setattr(covariance, "largest_block", lambda sizes: 1)
+    expected = model.precision(families).toarray()
+    monkeypatch.setattr(covariance, "_MAX_PAIRS", 0)
+    assert np.array_equal(model.precision(families).toarray(), expected)
+
+
+def test_shots_too_few_to_cover_and_too_many_for_algorithm_1_are_planned(monkeypatch):
+    monkeypatch.setattr(algorithm1, "MAX_WORK", 1000)
+    sentence = hamiltonian("electrons", 300, 10, False)
+    with pytest.warns(sg.ShadowGroupingWarning, match="unmeasured"):
+        plan = sg.make_plan(sentence, 41)
+    missed = [
+        abs(coeff)
+        for word, coeff in sentence.items()
+        if not any(all(bases[q] == letter for q, letter in word.items()) for bases in plan.settings)
+    ]
+    assert (plan.total_shots, plan.max_bias) == (41, pytest.approx(sum(missed)))
+
+
 def dense(wires):
     matrix = np.random.default_rng(0).normal(size=(2 ** len(wires),) * 2 + (2,)) @ [1, 1j]
     return qml.Hermitian(matrix + matrix.conj().T, wires)
@@ -102,9 +129,9 @@ def test_the_limit_counts_neither_zeros_nor_the_identity(monkeypatch):
     sentence[PauliWord({})] = 1.0
     assert sg.make_plan(sentence, 10).settings == ("ZZZZ",)
     sentence[PauliWord({0: "X"})] = 1.0
-    for hamiltonian in (sentence, sentence.operation()):
+    for operator in (sentence, sentence.operation()):
         with pytest.raises(ValueError, match="4 terms, past the limit of 3"):
-            sg.make_plan(hamiltonian, 10)
+            sg.make_plan(operator, 10)
 
 
 def test_summands_that_share_their_words_count_once(monkeypatch):
