@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.pauli import PauliSentence
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.paulis.states import State
+from pl_shadowgrouping.paulis.states import CheckedState
 from pl_shadowgrouping.paulis.sums import tabulate
 from pl_shadowgrouping.planning.allocation import round_shots, scale_to
 from pl_shadowgrouping.statistics import exact
@@ -97,7 +97,10 @@ def savings(bench, name, kind):
     """For each scheme: circuits, and shots times the summed squared error of the observables."""
     problem, sentences, state = _task(name, kind)
     wires, runs = range(problem.qubits), bench.size(40, 4)
-    sums, known = tabulate([[s] for s in sentences], tuple(wires)), State(state, problem.qubits)
+    sums, known = (
+        tabulate([[s] for s in sentences], tuple(wires)),
+        CheckedState(state, problem.qubits),
+    )
     truth = sums.offsets + sums.coeffs @ known.expectations(sums.x, sums.z)
     results = _pennylane_groups(sums, known)
     each = (Problem("", {_label(w, wires): c for w, c in s.items()}) for s in sentences)

@@ -85,9 +85,6 @@ class Combination:
         groups = [c.planned(self.separate, wanted) for c in self.contributions]
         return OutputWeights(len(self.constants), groups)
 
-    def plan(self) -> tuple[list[Experiment]]:
-        return (self.output_weights().experiments,)
-
     @cached_property
     def joint_outputs(self) -> list[list[int]]:
         """Group the outputs whose errors count as one distance.

@@ -12,7 +12,7 @@ from pennylane.pauli import PauliSentence
 from pennylane.typing import TensorLike
 from scipy import sparse
 
-from ..paulis.operators import Part, known_value, sorted_wires
+from ..paulis.operators import ScaledSum, known_value, sorted_wires, times
 from ..paulis.sums import IMAGINARY_TOLERANCE, PauliSums, tabulate
 from ..paulis.table import PauliTable
 from ..support.bits import Array
@@ -183,7 +183,7 @@ def _importance(factors: TensorLike) -> Array:
     return np.append(1, rounded)
 
 
-def _real_parts(parts: list[Part]) -> list[Part]:
+def _real_parts(parts: list[ScaledSum]) -> list[ScaledSum]:
     """Move complex constants into the factors, word by word, where they may cancel."""
     real, by_word = [], defaultdict(list)
     for factor, terms in parts:
@@ -193,7 +193,7 @@ def _real_parts(parts: list[Part]) -> list[Part]:
             real.append((factor, terms))
             continue
         for word, value in terms.items():
-            by_word[word].append(factor * complex(value))
+            by_word[word].append(times(factor, complex(value)))
     return real + [(sum(values), PauliSentence({word: 1.0})) for word, values in by_word.items()]
 
 

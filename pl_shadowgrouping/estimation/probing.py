@@ -40,8 +40,8 @@ def sparse_weights(function: Callable[[Array], Array], inputs: int) -> sparse.cs
         sides, kept = np.nonzero(halves)
         outputs, blocks, effects = outputs[kept], 2 * blocks[kept] + sides, halves[sides, kept]
     is_input = blocks < inputs  # else the function is not linear, as the caller's check will show
-    places = (outputs[is_input], blocks[is_input])
-    return copied + sparse.csr_array((effects[is_input], places), shape)
+    entries = (outputs[is_input], blocks[is_input])
+    return copied + sparse.csr_array((effects[is_input], entries), shape)
 
 
 def _colours(outputs: Array, blocks: Array, size: int) -> Array:

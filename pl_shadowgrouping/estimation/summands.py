@@ -9,9 +9,9 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence
 from pennylane.typing import TensorLike
 
-from ..paulis.eigenbases import Factor, NoEigenbasisError, eigenfactors
+from ..paulis.eigenbases import Eigenfactor, NoEigenbasisError, eigenfactors
 from ..paulis.operators import (
-    Part,
+    ScaledSum,
     TooManyWordsError,
     any_traced,
     pauli_parts,
@@ -22,7 +22,7 @@ from ..paulis.operators import (
 from ..paulis.sums import IMAGINARY_TOLERANCE, tabulate
 from ..paulis.table import PauliTable
 from ..planning.cover import cover_missing
-from ..planning.families import Compatibility
+from ..planning.families import TermsToGroup
 from ..support.versions import check_on_qubits
 
 _SHORT = 256  # words, up to which the Pauli form of a summand is considered
@@ -37,7 +37,9 @@ class Product:
 
     coeff: complex
     operands: Sequence[Operator]
-    factors: Sequence[Factor] = ()  # once it is diagonalised; `coeff` then includes their `scale`
+    factors: Sequence[
+        Eigenfactor
+    ] = ()  # once it is diagonalised; `coeff` then includes their `scale`
     scale: float = 1.0
 
     def __mul__(self, scalar: complex) -> "Product":
@@ -51,7 +53,7 @@ class Product:
 # A traced factor, or None for 1, times a constant operator.
 ScaledProduct = tuple[TensorLike | None, Product]
 ScaledSummand = tuple[TensorLike | None, PauliSentence | Product]
-BothForms = tuple[list[Part], list[ScaledProduct]]
+BothForms = tuple[list[ScaledSum], list[ScaledProduct]]
 
 
 def sort_summands(operators: Sequence[Operator], may_be_direct: bool) -> list[list[ScaledSummand]]:
@@ -161,7 +163,7 @@ def shared_circuits(products: Sequence[Product]) -> list[list[int]]:
 
 def pauli_deviation(table: PauliTable) -> float:
     """Guess the error of one shot, from a quick cover whose families share the shots."""
-    terms = Compatibility(table, full=False)
+    terms = TermsToGroup(table, full=False)
     families = cover_missing(terms, np.zeros(len(table)))
     return sum(float(np.linalg.norm(table.coeffs[family])) for family in families)
 

@@ -108,9 +108,10 @@ class OutputWeights:
         factor = whole.multiple_of_own(terms, coeffs)
         if factor is not None:
             return factor, None
-        factor = float(coeffs[np.argmax(np.abs(coeffs))])
+        factor = float(coeffs[np.abs(coeffs).argmax()])
         scaled = coeffs / factor
         key = (whole, terms.tobytes(), scaled.tobytes())
-        if key not in self._selections:
-            self._selections[key] = TermSelection.of(whole, terms, scaled)
-        return factor, self._selections[key]
+        selection = self._selections.get(key)
+        if selection is None:
+            selection = self._selections[key] = TermSelection.of(whole, terms, scaled)
+        return factor, selection

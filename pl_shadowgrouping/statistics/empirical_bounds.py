@@ -116,7 +116,7 @@ def _least_deviation(runs: WeightedSums, thetas: Array, deltas: Array | float) -
         return (logarithms[chosen] + sides.max(axis=0)) / thetas[chosen]
 
     floors, least = deviations(slice(None), exact=False), math.inf
-    for index in np.argsort(floors).tolist():
+    for index in floors.argsort().tolist():
         if floors[index] >= least:
             break
         least = min(least, float(deviations(slice(index, index + 1), exact=True)[0]))
@@ -135,4 +135,4 @@ def _grid(runs: WeightedSums, prior: float, delta: float) -> Array:
     best_cases = (log_term + penalties) / thetas
     if best_cases.min(initial=math.inf) > _WORTH_TRYING * prior:
         return np.empty(0)
-    return thetas[: int(np.argmin(best_cases)) + 1]
+    return thetas[: best_cases.argmin() + 1]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..paulis.states import State
+from ..paulis.states import CheckedState
 from ..readout.distributions import outcome_probabilities
 from ..readout.outcomes import Outcomes
 from ..support.bits import Array
@@ -13,7 +13,7 @@ from .linear import LinearEstimator
 _IMPOSSIBLE = 1e-20  # probability
 
 
-def rmse(estimator: LinearEstimator, state: State) -> float:
+def rmse(estimator: LinearEstimator, state: CheckedState) -> float:
     """Return √(variance + bias²) of Ê. A calibration's rates are taken to be the device's."""
     table = estimator.table
     means = state.expectations(table.x, table.z)
@@ -26,7 +26,7 @@ def rmse(estimator: LinearEstimator, state: State) -> float:
     return float(np.sqrt(max(variance, 0) + bias**2))
 
 
-def _parity_variance(estimator: LinearEstimator, state: State, means: Array) -> float:
+def _parity_variance(estimator: LinearEstimator, state: CheckedState, means: Array) -> float:
     """Products of parities are Pauli words again, which many settings have in common."""
     table, incidence = estimator.table, estimator.incidence
     scaled = estimator.shot_weights * np.sqrt(estimator.shots)[incidence.owners]
@@ -38,7 +38,7 @@ def _parity_variance(estimator: LinearEstimator, state: State, means: Array) -> 
     return float(scaled**2 @ (1 - means**2)[incidence.terms] + 2 * pairs.data @ covariances)
 
 
-def _enumerated_moments(estimator: LinearEstimator, state: State) -> tuple[float, float]:
+def _enumerated_moments(estimator: LinearEstimator, state: CheckedState) -> tuple[float, float]:
     incidence, calibration = estimator.incidence, estimator.incidence.calibration
 
     def moments(index: int) -> tuple[float, float]:

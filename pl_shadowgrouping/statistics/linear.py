@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..paulis.classes import Classes
+from ..paulis.classes import TermClasses
 from ..paulis.sector import Sector
 from ..paulis.table import PauliTable
 from ..readout.incidence import Incidence
@@ -42,7 +42,7 @@ class LinearEstimator:
 
     @classmethod
     def in_sector(
-        cls, table: PauliTable, shots: Mapping[Setting, int], classes: Classes
+        cls, table: PauliTable, shots: Mapping[Setting, int], classes: TermClasses
     ) -> "LinearEstimator":
         settings, counts = tuple(shots), np.array(list(shots.values()), np.int64)
         incidence = Incidence.in_sector(settings, classes)
@@ -102,7 +102,8 @@ class LinearEstimator:
     def entries_of(self, terms: Array) -> Array:
         """Return the entries of some terms, in the order of their settings."""
         starts, order = self._entries_by_term
-        return np.sort(order[spans(starts, terms)])
+        runs = zip(starts[terms].tolist(), starts[terms + 1].tolist(), strict=True)
+        return np.sort(np.concatenate([order[first:last] for first, last in runs]))
 
     @cached_property
     def _entries_by_term(self) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ class LinearEstimator:
     @cached_property
     def hits(self) -> Array:
         """(terms,): N_i, the number of shots that measure each term."""
-        return self.sum_by_term(self._own_shots)
+        return self.incidence.hits(self.shots, len(self.table))
 
     @property
     def _own_shots(self) -> Array:
@@ -156,7 +157,7 @@ class LinearEstimator:
     @cached_property
     def widths(self) -> Array:
         low, high = self.ranges
-        return high - low
+        return np.asarray(high - low, float)
 
     @cached_property
     def reaches(self) -> Array:

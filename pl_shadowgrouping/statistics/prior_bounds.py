@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..support.bits import Array
+from ..support.bits import Array, kernel
 from .calibration_error import split_delta
 from .linear import LinearEstimator
 
@@ -20,11 +20,21 @@ def hoeffding(widths: Array, shots: Array, delta: float) -> float:
     The widest shots are bounded with certainty instead, as far as that is tighter. The choice
     does not look at outcomes, so it costs no confidence.
     """
-    order = np.argsort(-widths)
-    certain, squares = np.zeros((2, len(order) + 1))  # if the k widest settings are certain
-    certain[1:] = (shots * widths)[order].cumsum()
-    squares[:-1] = (shots * widths**2)[order[::-1]].cumsum()[::-1]
-    return float(np.min(certain + np.sqrt(math.log(2 / delta) / 2 * squares)))
+    order = (-widths).argsort()
+    return _hoeffding(widths[order], shots[order].astype(float), math.log(2 / delta) / 2)
+
+
+@kernel
+def _hoeffding(widths: Array, shots: Array, factor: float) -> float:
+    """Try each number of the first, widest settings as those that are bounded with certainty."""
+    squares = np.zeros(len(widths) + 1)  # of the settings from each on
+    for setting in range(len(widths) - 1, -1, -1):
+        squares[setting] = squares[setting + 1] + shots[setting] * widths[setting] ** 2
+    certain, least = 0.0, math.sqrt(factor * squares[0])
+    for setting in range(len(widths)):
+        certain += shots[setting] * widths[setting]
+        least = min(least, certain + math.sqrt(factor * squares[setting + 1]))
+    return least
 
 
 def best_bound(estimator: LinearEstimator, delta: float) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..paulis.eigenbases import Eigenbasis, Factor
+from ..paulis.eigenbases import Eigenbasis, Eigenfactor
 from ..paulis.table import PauliTable
 from ..readout.incidence import Incidence
 from ..readout.spectra import SpectralIncidence
@@ -37,7 +37,7 @@ class TermSelection(NamedTuple):
         owners = whole.incidence.owners[entries]
         is_start = np.ones(len(entries) + 1, bool)
         is_start[1:-1] = owners[1:] != owners[:-1]
-        starts = np.flatnonzero(is_start)
+        starts = is_start.nonzero()[0]
         settings = owners[starts[:-1]]
         estimator = LinearEstimator(
             PauliTable(whole.table.wires, whole.table.x[terms], whole.table.z[terms], coeffs),
@@ -47,6 +47,9 @@ class TermSelection(NamedTuple):
             None if whole.tuned_shares is None else whole.tuned_shares[entries],
             whole.sector,
         )
+        # These cached properties are known already, and would be much of a small sum's cost.
+        shot_weights = coeffs[estimator.incidence.terms] * whole.shares_per_shot[entries]
+        vars(estimator).update(missing=whole.missing[terms], shot_weights=shot_weights)
         return cls(estimator, terms, settings, whole.incidence.words[entries])
 
 
@@ -54,7 +57,7 @@ def _incidence_of(
     whole: Incidence, terms: Array, entries: Array, starts: Array, settings: Array
 ) -> Incidence:
     old_terms = whole.terms[entries]
-    new_terms, windows, labels = np.searchsorted(terms, old_terms), whole.windows, None
+    new_terms, windows, labels = terms.searchsorted(old_terms), whole.windows, None
     if windows is not None:
         windows = windows._replace(kinds=windows.kinds[entries], turned=windows.turned[settings])
     if whole.labels is not None:  # a control keeps its label, which lies past all terms
@@ -79,5 +82,5 @@ def _basis_of(whole: Eigenbasis, terms: Array) -> Eigenbasis:
     """Factors of 1 keep the other wires, so that each bit of an outcome keeps its place."""
     first, *others = (whole.products[term] for term in terms.tolist())
     used = Eigenbasis([first, *others]).wires
-    idle = [Factor((wire,), (), np.ones(2)) for wire in whole.wires if wire not in used]
+    idle = [Eigenfactor((wire,), (), np.ones(2)) for wire in whole.wires if wire not in used]
     return Eigenbasis([[*first, *idle], *others])

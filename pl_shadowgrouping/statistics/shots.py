@@ -60,10 +60,14 @@ class ShotTables:
         """Return `incidence.values` of the `rows_of` the settings that the incidence keeps."""
         if incidence.calibration is not None or isinstance(incidence, SpectralIncidence):
             return incidence.values(self.rows_of(settings), weights)
-        windows = incidence.windows or Windows.always_open(len(weights), 0, len(self._bits))
+        windows = incidence.windows or self._no_windows
         entries = (incidence.starts, incidence.masks, weights * incidence.signs)
         rows = (self.row_starts[settings], self.row_starts[settings + 1])
         return values_by_setting(entries, windows, rows, self._bits)
+
+    @cached_property
+    def _no_windows(self) -> Windows:
+        return Windows.always_open(len(self.entry_sums), 0, len(self._bits))
 
     @cached_property
     def _bits(self) -> Array:

@@ -51,8 +51,6 @@ class EnergyMP(OpaqueExpectation):
         changed._identity = uuid.uuid4().int
         return changed
 
-    budget = property(lambda self: self.planned)
-
     @property
     def plan_wires(self) -> tuple[Hashable, ...]:
         return tuple(self.wires)[: len(self.planned.wires)]

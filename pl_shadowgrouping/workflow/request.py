@@ -25,7 +25,7 @@ from ..paulis.eigenbases import Eigenbasis
 from ..plan import Plan
 from ..planning.limits import ShotRange
 from ..planning.options import Options, UnaskedAuto
-from ..planning.planner import Caller, EigenbasisPlanner, Planner
+from ..planning.planner import EigenbasisPlanner, Planner, WarningContext
 from ..support import private
 from ..support.checks import check_choice, warn
 
@@ -130,7 +130,7 @@ class Request:
         observables = Observables.read(
             operators, self.plan.wires if self.plan else (), may_be_direct, self.may_be_complex
         )
-        caller = Caller(
+        caller = WarningContext(
             self._warned, observables.is_traced, self.plan._options if self.plan else None
         )
         if self.plan is None:
