@@ -72,8 +72,11 @@ class _ValueRounds:
     def _floor(self, parts: Sequence[Weighted]) -> float:
         return math.hypot(*(split_delta(part, self._delta, adaptive=True)[1] for part in parts))
 
-    def stake(self, weights: OutputWeights, shots: int) -> float:
-        """Choose a round's stake from its plan and from earlier rounds, never from its outcomes."""
+    def stake(self, weights: OutputWeights, shots: int, shared: int) -> float:
+        """Choose a round's stake from its plan and from earlier rounds, never from its outcomes.
+
+        Under twirling, up to `shared` shots are staked as one.
+        """
         if not self._goal.certifies:
             return shots
         parts, precision = [weights.estimators(k) for k in self.outputs], self._goal.precision
@@ -81,7 +84,7 @@ class _ValueRounds:
             self._variances = [shots * sum(w**2 * e.mixed_variance for w, e in p) for p in parts]
         self._target = max(precision - self._floor(parts), _LEAST_TARGET * precision)
         widths = [abs(w) * e.widths.max(initial=0) for part in parts for w, e in part]
-        self._width = shots * max(widths, default=0)
+        self._width = shots * shared * max(widths, default=0)
         return shots * self._rate()
 
     def _rate(self) -> float:
@@ -161,8 +164,9 @@ class PlainMeasurement(Measurement):
         self._term_estimates = {e: run.term_estimates for e, run in self._ran.items()}
         self._runs += self._ran.values()
         active = [value for value in dict.fromkeys(self._progress) if value.needed]
+        shared = max((run.outcomes.shots_per_variant for run in self._ran.values()), default=1)
         for value in progress_bar("Errors", active):
-            stake = value.stake(self.weights, shots)
+            stake = value.stake(self.weights, shots, shared)
             parts = [self.weights.sums(output, ran) for output in value.outputs]
             value.record(self._rounds, stake, parts, shots)
         self._rounds += 1

@@ -17,6 +17,7 @@ from ..support.runtime import progress_bar
 from .calibration_error import calibration_of, rate_variances
 from .run import WeightedSums
 from .shots import ShotTables
+from .variants import Variants
 
 MAX_SIZE = 8192  # rows of the matrix, which then takes 512 MiB
 _CELLS = 2**19  # pairs of an outcome and an entry or output that are evaluated at once
@@ -92,14 +93,22 @@ def _add_run(matrix: Array, tables: ShotTables, weights: sparse.csr_array) -> No
         by_output = sparse.csc_array((own.data, columns, own.indptr), (len(outputs), own.shape[0]))
         first, last = tables.row_starts[setting : setting + 2]
         step = max(1, _CELLS // max(by_output.shape))
+        twirled = []
         for start in range(first, last, step):
             rows = tables.outcomes.select(slice(start, min(start + step, last)))
             # Each row stands as a setting of its own, so that the sums are its entries' values.
             alone = Outcomes(np.arange(len(rows.counts)), rows.bits, np.ones_like(rows.counts))
             values = incidence.take(rows.settings).sums(alone).reshape(len(rows.counts), -1)
             centred = (values - means[incidence.words[entries]]) * scales[entries]
+            if rows.variants is not None:
+                twirled.append(by_output @ centred.T)
+                continue
             deviations = (by_output @ centred.T) * np.sqrt(rows.counts)
             _add_block(matrix, outputs.astype(np.int64), deviations @ deviations.T)
+        if twirled:
+            variants = Variants(tables.rows_of(np.array([setting])))
+            deviations = variants.independent(np.hstack(twirled).T)
+            _add_block(matrix, outputs.astype(np.int64), deviations.T @ deviations)
 
 
 @kernel

@@ -37,8 +37,8 @@ def fixed_bound(runs: WeightedSums, delta: float, adaptive: bool = False) -> flo
 
     They are `adaptive` if they were chosen from earlier outcomes that the calibration corrected.
     """
-    widths = np.concatenate([np.empty(0), *(abs(w) * run.estimator.widths for w, run in runs)])
-    shots = np.concatenate([np.empty(0), *(run.estimator.shots for _, run in runs)])
+    widths = np.concatenate([np.empty(0), *(abs(w) * run.draws.widths for w, run in runs)])
+    shots = np.concatenate([np.empty(0), *(run.draws.counts for _, run in runs)])
     delta, bias = _split(runs, delta, adaptive)
     prior = hoeffding(widths, shots, delta)
     thetas = _grid(runs, prior, delta) if prior else np.empty(0)
@@ -125,13 +125,13 @@ def _least_deviation(runs: WeightedSums, thetas: Array, deltas: Array | float) -
 
 def _grid(runs: WeightedSums, prior: float, delta: float) -> Array:
     """Choose the θ to try, without looking at outcomes; none if Hoeffding is likely to win."""
-    widest = max(abs(w) * run.estimator.reaches.max(initial=0) for w, run in runs)
+    widest = max(abs(w) * run.draws.reaches.max(initial=0) for w, run in runs)
     tuned = any(run.estimator.tuned_shares is not None for _, run in runs)
     ratio = _TUNED_RATIO if tuned else _GRID_RATIO
     thetas = _INSIDE_LIMIT * MAX_STAKE / widest * ratio**_GRID_STEPS
     log_term = math.log(2 / delta)
     thetas = thetas[thetas > _LEAST_GAIN * log_term / prior]
-    penalties = sum(foreseen_penalties(run.estimator, abs(w) * thetas) for w, run in runs)
+    penalties = sum(foreseen_penalties(*run.draws, abs(w) * thetas) for w, run in runs)
     best_cases = (log_term + penalties) / thetas
     if best_cases.min(initial=math.inf) > _WORTH_TRYING * prior:
         return np.empty(0)

@@ -130,9 +130,9 @@ def _hoeffding(span: float) -> float:
     return min(span * span / 8, span)
 
 
-def foreseen_penalties(estimator: LinearEstimator, thetas: Array) -> Array:
+def foreseen_penalties(shots: Array, widths: Array, reaches: Array, thetas: Array) -> Array:
     """Foresee, without outcomes, the penalty of the shots that are too wide to stake."""
-    return _wide_penalties(estimator.shots, estimator.reaches, estimator.widths, thetas)
+    return _wide_penalties(shots, reaches, widths, thetas)
 
 
 @kernel

@@ -16,6 +16,7 @@ from .linear import LinearEstimator
 from .penalty import Residuals
 from .selection import TermSelection
 from .shots import ShotTables
+from .variants import IndependentDraws, Variants
 
 
 class MeasuredSum:
@@ -25,6 +26,20 @@ class MeasuredSum:
         self.tables, self.selection, self.estimator = tables, selection, selection.estimator
         # Without the offset, which takes no shots.
         self.value = float(self.estimator.table.coeffs @ tables.term_estimates[selection.terms])
+
+    @property
+    def variants(self) -> Variants | None:
+        """Under twirling, which of its shots share a draw."""
+        if self.tables.outcomes.variants is None or not len(self.selection.settings):
+            return None
+        return Variants(self.tables.rows_of(self.selection.settings))
+
+    @cached_property
+    def draws(self) -> IndependentDraws:
+        estimator = self.estimator
+        if variants := self.variants:
+            return variants.draws(estimator)
+        return IndependentDraws(estimator.shots, estimator.widths, estimator.reaches)
 
     @cached_property
     def variance(self) -> float:
@@ -38,6 +53,9 @@ class MeasuredSum:
         weights = estimator.shot_weights * corrections[words]
         centres = estimator.incidence.sum_by_setting(weights * means[words]).astype(float)
         values = tables.values(estimator.incidence, settings, weights)
+        if variants := self.variants:
+            centred = values - np.repeat(centres, np.diff(tables.row_starts)[settings])
+            return float(np.sum(variants.independent(centred[:, None]) ** 2))
         return _squares(values, centres, settings, tables.row_starts, tables.outcomes.counts)
 
     @cached_property
@@ -50,6 +68,8 @@ class MeasuredSum:
         """They are not kept, since those of a thousand outputs would fill the memory."""
         tables, (estimator, _, settings, words) = self.tables, self.selection
         values = tables.values(estimator.incidence, settings, estimator.shot_weights)
+        if variants := self.variants:
+            return variants.residuals(estimator, values)
         sizes = tables.row_starts[settings + 1] - tables.row_starts[settings]
         return Residuals.of(estimator, values, words, (settings, sizes), tables.order)
 

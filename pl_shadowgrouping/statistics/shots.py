@@ -1,5 +1,6 @@
 """What the shots of one run show of each word. Every sum of its terms shares these tables."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ class ShotTables:
         """Return the outcomes of some settings, which are numbered anew."""
         rows = self.outcomes.select(spans(self.row_starts, settings))
         sizes = self.row_starts[settings + 1] - self.row_starts[settings]
-        return Outcomes(np.repeat(np.arange(len(settings)), sizes), rows.bits, rows.counts)
+        return replace(rows, settings=np.repeat(np.arange(len(settings)), sizes))
 
     def values(self, incidence: Incidence, settings: Array, weights: Array) -> Array:
         """Return `incidence.values` of the `rows_of` the settings that the incidence keeps."""
