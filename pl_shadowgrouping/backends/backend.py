@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,17 +22,17 @@ from ..readout.circuits import Circuit
 from ..statistics.run import Run
 from ..support import private
 from ..support.bits import Array
-from . import checkpoint_v1, earlier_releases, simulator, transformed
+from . import checkpoint_v1, simulator, transformed
 from .checkpoint_v1 import RulesV1
 from .few_jobs import in_few_jobs
 from .general import Provider, counting
 from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
 from .journal.draws import States
-from .journal.expectation import Expectation, NothingStoredError
 from .journal.keys import device_key
 from .journal.plans import BatchPlans
 from .providers import provider_of
 from .reading import read_run, term_estimates
+from .resumption import Resumption
 from .submission import Submission
 from .unmeasured import warn_if_unmeasured
 
@@ -97,13 +97,13 @@ class Backend:
         self.spent = Cost()  # by the results of this backend, in this process or before a failure
         self._job_names: set[str | None] = set()
         self._listeners: list[RunListener] = []
-        self._expectation: Expectation | None = None
-        self._label: str | None = None
-        self._passes_over = False  # circuits of earlier releases that this call leaves unused
+        self.stored: Resumption | None = None  # only under a checkpoint
         self._journal: Journal | None = None
         if execution.checkpoint:
             path = execution.checkpoint.resolve()
             self._journal = _journals.setdefault((os.getpid(), path), Journal(Checkpoint(path)))
+            known_as = device_key(self.provider, execution.qubits, self.provider.conditions)
+            self.stored = Resumption(self._journal, known_as)
         elif not self.provider.is_free:
             self._journal = self.provider.memory.setdefault(f"journal {os.getpid()}", Journal())
 
@@ -115,67 +115,17 @@ class Backend:
             return self._journal.viewing()
         return self._journal.serving(origin)
 
-    @property
-    def stored(self) -> Journal | None:
-        """The journal, if it has a checkpoint, which another release may have to resume."""
-        return self._journal if self.execution.checkpoint else None
-
-    @property
-    def device_key(self) -> bytes:
-        return device_key(self.provider, self.execution.qubits, self.provider.conditions)
-
     def holds_version(self, version: int) -> bool:
         """Tell whether the checkpoint has circuits that a release of this format paid for."""
         if not self.stored:
             return False
-        with self.stored.viewing():
-            return version in self.stored.versions
-
-    @contextmanager
-    def expecting_stored(self, version: int | None = None, whole: bool = False) -> Iterator[None]:
-        """Raise `NothingStoredError` in place of a first batch that has no stored circuit.
-
-        With a `version`, only circuits of that format count. With `whole`, no batch may lack any.
-        """
-        with self._expecting(Expectation(whole, version)):
-            yield
-
-    def count_found(self, experiments: Sequence[Experiment]) -> int:
-        """Return how many of the checkpoint's entries this batch would take. Nothing runs."""
-        assert self.stored is not None
-        try:
-            with self._expecting(Expectation(only_counts=True)):
-                self.runs(experiments)
-        except NothingStoredError as error:
-            return error.found
-        raise AssertionError("A batch ran that was only to be counted.")
-
-    @contextmanager
-    def _expecting(self, expectation: Expectation) -> Iterator[None]:
-        outer, self._expectation = self._expectation, expectation
-        try:
-            with self.serving():
-                yield
-        finally:
-            self._expectation = outer
-
-    @contextmanager
-    def labelled(self, label: str) -> Iterator[None]:
-        """Let batches take the plans that are stored under this label, whatever their own shots."""
-        outer, self._label = self._label, label
-        try:
-            yield
-        finally:
-            self._label = outer
-
-    def pass_over_stored(self) -> None:
-        """Let this call pay for new circuits, although an earlier release stored more of it."""
-        self._passes_over = True
+        with self.stored.journal.viewing():
+            return version in self.stored.journal.versions
 
     def count_stored(self, names: Collection[str], spent: Cost) -> None:
         """Let these entries serve unread, and take the shots and circuits so far from `spent`."""
         assert self.stored is not None
-        entries = self.stored.claim_names(names)
+        entries = self.stored.journal.claim_names(names)
         self._job_names |= {entry.job for entry in entries if not entry.is_note}
         self.spent.circuits, self.spent.shots = spent.circuits, spent.shots
         self.spent.jobs = len(self._job_names)
@@ -220,7 +170,11 @@ class Backend:
             _check_wires(device, experiment)
         for tape in tapes:
             _check_shots(tape, execution.limits)
-        experiments, new_plans = self._planned(experiments)
+        asked, new_plans = experiments, None
+        if self.provider.shares_jobs:
+            experiments = in_few_jobs(asked, self.provider.repeats_freely)
+        if self.stored:
+            experiments, new_plans = self.stored.with_stored_plans(asked, experiments)
         warn_if_unmeasured(experiments)
         busy = [experiment for experiment in experiments if experiment.estimator.settings]
         states = simulator.state_tapes(device, config, busy)
@@ -236,15 +190,13 @@ class Backend:
         )
         if execution.bill is not None:
             return self._pretend(experiments, drawn, submission), list(finish(self._zeros(tapes)))
-        is_paying = self._check_stored(experiments, drawn, submission)
-        submission.prepare()
-        if self.stored and new_plans and is_paying:
-            self.stored.note(new_plans.key, new_plans.content(experiments))
+        self._prepare(experiments, drawn, submission, new_plans)
         results = dict(zip(drawn, self._simulate(drawn, config, keep), strict=True))
         returned = iter(submission.run())
         for experiment, size in sizes.items():
+            settings, twirls = experiment.estimator.settings, self.provider.twirls
             runs = [
-                read_run(experiment, [next(returned) for _ in experiment.estimator.settings])
+                read_run(experiment, [next(returned) for _ in settings], twirls)
                 for _ in range(size)
             ]
             results[experiment] = runs[0] if keep else np.array(list(map(term_estimates, runs)))
@@ -252,37 +204,25 @@ class Backend:
         self._count({e: 1 if keep else len(results[e]) for e in busy}, tapes)
         return [results[experiment] for experiment in experiments], list(finish(tuple(returned)))
 
-    def _planned(
-        self, asked: Sequence[Experiment]
-    ) -> tuple[Sequence[Experiment], BatchPlans | None]:
-        """Return the experiments as they are to run, and their plans unless those are stored."""
-        experiments = asked
-        if self.provider.shares_jobs:
-            experiments = in_few_jobs(asked, self.provider.repeats_freely)
-        if not self.stored or not asked:
-            return experiments, None
-        plans = BatchPlans(self.device_key, asked, self._label)
-        if content := self.stored.recall(plans.key):
-            return plans.restored(experiments, content), None
-        return experiments, plans
-
-    def _check_stored(
-        self, experiments: Sequence[Experiment], drawn: States, rest: Submission
-    ) -> bool:
-        """Tell whether a checkpoint lacks some of the batch, and stop if that is in doubt."""
-        if not (journal := self.stored):
-            return False
+    def _prepare(
+        self,
+        experiments: Sequence[Experiment],
+        drawn: States,
+        rest: Submission,
+        new_plans: BatchPlans | None,
+    ) -> None:
+        """Let the checkpoint and the device check the batch, and store its plans."""
+        if not self.stored:
+            rest.prepare()
+            return
+        journal = self.stored.journal
         found = [*rest.kept().values(), *draws.kept(self.provider, drawn, journal).values()]
         missing = len(rest.items) + len(drawn) - len(found)
-        if self._expectation:
-            self._expectation.check(found, missing)
-        if missing and not self._passes_over:
-            has_sector = any(experiment.estimator.sector for experiment in experiments)
-            may_differ = has_sector and 1 in journal.versions
-            earlier_releases.refuse_to_pay_again(journal, rest, found, may_differ)
-        if missing:
-            checkpoint_v1.mention_unused(journal, found)
-        return missing > 0
+        self.stored.check(experiments, rest, found, missing)
+        rest.prepare()
+        # Even an old batch that is whole gets a note, or it would take that of an equal later one.
+        if new_plans and (found or missing):
+            journal.note(new_plans.key, new_plans.content(experiments))
 
     def _submission(
         self, experiments: Sequence[Experiment], states: States, tapes: Sequence[QuantumScript]

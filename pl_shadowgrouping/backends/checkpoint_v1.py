@@ -16,7 +16,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..circuits import gates
-from ..circuits.energy import ExtraGates
+from ..circuits.energy import Experiment, ExtraGates
 from ..planning import limits
 from ..planning.allocation import round_shots
 from ..planning.cover import smallest_cover
@@ -57,7 +57,7 @@ class RulesV1(NamedTuple):
     @classmethod
     def of(cls, path: Path | None) -> "RulesV1":
         """Release 1.2.0 kept only the shift rule, so its own lines in the file need its plans."""
-        versions = Checkpoint(path).versions() if path else set()
+        versions = Checkpoint(path).earlier_versions() if path else set()
         return cls(1 in versions, 1 in versions and 2 not in versions)
 
     def extra_gates(self, otherwise: ExtraGates) -> ExtraGates:
@@ -76,6 +76,11 @@ def device_key(provider: Provider, qubits: Sequence[int] | None) -> bytes:
 def kept_one_by_one(journal: Journal, find_circuits: Callable[[], Collection[int]]) -> bool:
     """Tell whether a simulator must do without its short cut, as it did under version 1."""
     return 1 in journal.versions and bool(find_circuits())
+
+
+def may_differ(journal: Journal, experiments: Sequence[Experiment]) -> bool:
+    """Tell whether these may have had other plans: its proofs of a sector saw fewer gates."""
+    return 1 in journal.versions and any(e.estimator.sector for e in experiments)
 
 
 def mention_unused(journal: Journal, found: Collection[JournalEntry]) -> None:
@@ -220,7 +225,3 @@ def _opened(gate: Operator) -> Iterator[Operator]:
         yield from gate.decomposition()
     else:
         yield gate
-
-
-def extra_gates(path: Path | None, otherwise: ExtraGates) -> ExtraGates:
-    return RulesV1.of(path).extra_gates(otherwise)

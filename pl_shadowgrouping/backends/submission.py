@@ -182,6 +182,8 @@ class Submission:
         former = {}
         if 1 in self.journal.versions:
             former[1] = checkpoint_v1.device_key(self.provider, self.qubits)
+        if 2 in self.journal.versions:
+            former[2] = device_key(self.provider, self.qubits, self.provider.released_conditions)
         return {version: key for version, key in former.items() if key != self._device_key}
 
     @cached_property

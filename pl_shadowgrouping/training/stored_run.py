@@ -16,9 +16,9 @@ import numpy as np
 
 from ..backends.backend import Backend, Cost
 from ..backends.fingerprints import fingerprint
-from ..backends.journal import NothingStoredError
 from ..backends.journal.entries import Content
 from ..backends.journal.plans import question
+from ..backends.resumption import Expectation, NothingStoredError, Resumption
 from ..estimation.linearised import LinearisedCost
 from ..support.bits import Array
 from .interface import Goal, Sampler, Search, State, Step
@@ -43,6 +43,7 @@ class _OtherRequestError(Exception):
 
 def run_name(backend: Backend, start: LinearisedCost, settings: Sequence[object]) -> str:
     """Hash the device, the cost at the start and the call's own settings."""
+    assert backend.stored is not None
     summands = [
         (
             list(s.energy.operations),
@@ -53,7 +54,9 @@ def run_name(backend: Backend, start: LinearisedCost, settings: Sequence[object]
         for s in start.summands
     ]
     classical = np.round(np.append(start.constant, start.constant_slopes), _DIGITS) + 0.0
-    return fingerprint(backend.device_key, summands, classical, start.separate, settings).hex()
+    return fingerprint(
+        backend.stored.device_key, summands, classical, start.separate, settings
+    ).hex()
 
 
 class StoredRun(Generic[State]):
@@ -70,6 +73,11 @@ class StoredRun(Generic[State]):
         self.is_mitigated = False  # whether the last round was
 
     @property
+    def _stored(self) -> Resumption:
+        assert self._backend.stored is not None
+        return self._backend.stored
+
+    @property
     def has_round(self) -> bool:
         """Whether the checkpoint holds a round that has not been gone through yet."""
         return self._recall("request") is not None
@@ -83,7 +91,7 @@ class StoredRun(Generic[State]):
         if not self.has_round and self._recall("ending"):
             raise OutOfShotsError(0)  # what is left belongs to the final energy
         try:
-            with self._backend.labelled(self._key("plans")):
+            with self._stored.labelled(self._key("plans")):
                 taken = self._step(state, sampler, goal, mitigated)
         finally:
             self._number += 1
@@ -104,8 +112,7 @@ class StoredRun(Generic[State]):
     ) -> tuple[State, Step] | None:
         """Return None to pass over a stored round of which nothing was paid for."""
         backend, request, outcome = self._backend, self._recall("request"), self._recall("outcome")
-        assert backend.stored is not None
-        before, held = copy(backend.spent), len(backend.stored.held)
+        before, held = copy(backend.spent), len(self._stored.journal.held)
 
         def check(asked: Content) -> None:
             asked |= {"mitigated": mitigated}
@@ -115,7 +122,7 @@ class StoredRun(Generic[State]):
                 raise _OtherRequestError
 
         try:
-            with backend.expecting_stored(whole=True) if outcome else nullcontext():
+            with self._stored.expecting(Expectation(is_whole=True)) if outcome else nullcontext():
                 state, step = self._search.step(state, _CheckedSampler(sampler, check), goal)
         except (_OtherRequestError, NothingStoredError, OutOfShotsError) as error:
             if request and outcome:
@@ -127,7 +134,7 @@ class StoredRun(Generic[State]):
                 return None
             step, self.is_searched = unasked, False
         if outcome is None:
-            names = [entry.name for entry in backend.stored.held[held:]]
+            names = [entry.name for entry in self._stored.journal.held[held:]]
             self._note("outcome", self._outcome(state, step, names, before))
         return state, step
 
@@ -168,7 +175,7 @@ class StoredRun(Generic[State]):
         """Finish a round that was under way. The search has no use for it, but the history has."""
         points, shots = np.array(request["points"], float), request["shots"]
         try:
-            with self._backend.expecting_stored():
+            with self._stored.expecting(Expectation()):
                 if request["importances"] is None:
                     energies, variances = sampler.energies(points, shots)
                     return Step(points[0], energies[0], variances[0], best, math.inf)
@@ -182,14 +189,14 @@ class StoredRun(Generic[State]):
         return f"{self._name} {self._number} {kind}"
 
     def _recall(self, kind: str) -> Content | None:
-        key, journal = self._key(kind), self._backend.stored
+        key, stored = self._key(kind), self._backend.stored
         if key not in self._notes:
-            self._notes[key] = journal.recall(key) if journal else None
+            self._notes[key] = stored.journal.recall(key) if stored else None
         return self._notes[key]
 
     def _note(self, kind: str, content: Content) -> None:
         if self._backend.stored:
-            self._backend.stored.note(self._key(kind), content)
+            self._stored.journal.note(self._key(kind), content)
 
 
 def _asks_the_same(asked: Content, stored: Content) -> bool:

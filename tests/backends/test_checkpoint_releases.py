@@ -13,7 +13,8 @@ import pennylane as qml
 import pytest
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.backends import backend
+from pl_shadowgrouping.backends import backend, checkpoint_v1
+from pl_shadowgrouping.backends.general import Provider
 from pl_shadowgrouping.planning.planner import Planner
 
 from .checkpoint_calls import ANGLES, ESTIMATES, Numbered, energy, givens, hopping, qnode
@@ -55,7 +56,7 @@ def cases(*versions):
     ]
 
 
-@pytest.mark.parametrize(("version", "name"), cases(2))
+@pytest.mark.parametrize(("version", "name"), cases(1, 2))
 def test_a_stored_call_pays_only_for_its_last_circuit(version, name, tmp_path):
     path, whole = stored(tmp_path / "a", lines(version, name)), results(version)[name]
     device = Numbered(whole["circuits"] - 1)
@@ -65,7 +66,7 @@ def test_a_stored_call_pays_only_for_its_last_circuit(version, name, tmp_path):
     np.testing.assert_allclose(value_of(found), whole["value"], atol=1e-4)
 
 
-@pytest.mark.parametrize(("version", "name"), cases(2))
+@pytest.mark.parametrize(("version", "name"), cases(1, 2))
 def test_a_call_that_was_half_done_survives_another_failure(version, name, tmp_path):
     whole, kept = results(version)[name], lines(version, name)
     path = stored(tmp_path / "a", kept[: 1 + len(kept) // 2])
@@ -132,6 +133,24 @@ def test_a_call_that_cannot_resume_stops_and_leaves_the_file_to_its_release(tmp_
     ):
         ESTIMATES["givens"](device, path)
     assert (device.paid, path.read_text("utf-8")) == (0, "".join(lines(2, "givens")))
+
+
+def test_a_call_of_version_1_that_cannot_resume_stops_before_any_shot(tmp_path):
+    path, device = stored(tmp_path / "a", lines(1, "proved")), Numbered()
+    with (
+        mock.patch.object(checkpoint_v1, "PlannerV1", Planner),
+        pytest.raises(ValueError, match=r"4 circuits .* with pl_shadowgrouping 1\.1\.0"),
+    ):
+        ESTIMATES["proved"](device, path)
+    assert (device.paid, path.read_text("utf-8")) == (0, "".join(lines(1, "proved")))
+
+
+@pytest.mark.parametrize(("version", "conditions"), [(1, "noisy"), (2, "")])
+def test_old_lines_are_found_under_the_conditions_of_their_release(version, conditions, tmp_path):
+    path, device = stored(tmp_path / "a", lines(version, "proved")), Numbered()
+    with mock.patch.multiple(Provider, conditions="debiased", released_conditions=conditions):
+        ESTIMATES["proved"](device, path)
+    assert device.paid == 1
 
 
 @pytest.mark.parametrize("order", [1, -1])

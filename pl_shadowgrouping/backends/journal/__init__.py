@@ -8,7 +8,6 @@ which batches belong to one call of the user's, and so when an entry has served.
 from .calls import BatchOrigin
 from .checkpoint import Checkpoint
 from .entries import JournalEntry, RunningResult, by_receipt, new_name
-from .expectation import NothingStoredError
 from .journal import Journal
 
 __all__ = [
@@ -16,7 +15,6 @@ __all__ = [
     "Checkpoint",
     "Journal",
     "JournalEntry",
-    "NothingStoredError",
     "RunningResult",
     "by_receipt",
     "new_name",

@@ -70,10 +70,11 @@ class Checkpoint:
                 entries |= {entry.name: entry for entry in entries_of(content, line)}
         return entries
 
-    def versions(self) -> set[int]:
-        """Return the formats of the stored circuits, without checking the file or its lines."""
-        contents = map(parsed, self._text().splitlines())
-        return {version_of(c) for c in contents if "result" in c or "circuits" in c}
+    def earlier_versions(self) -> set[int]:
+        """Tell at a glance which earlier formats the circuits have, and check nothing."""
+        lines = self._text().splitlines()
+        older = (parsed(line) for line in lines if not line.startswith('{"version": '))
+        return {version_of(c) for c in older if "result" in c or "circuits" in c}
 
     def _text(self) -> str:
         data = self.path.read_bytes() if self.path.is_file() else b""
@@ -132,7 +133,7 @@ class Checkpoint:
                 error.filename = str(self.path)
             raise
 
-    def rewrite(self, entries: Entries, reserve: Collection[str], version: int = VERSION) -> None:
+    def rewrite(self, entries: Entries, reserve: Collection[str], version: int) -> None:
         """Replace the file. No other process takes what we `reserve`, until the next rewrite."""
         self.end_reservation()
         owners = dict(self._foreign)

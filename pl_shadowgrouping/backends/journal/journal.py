@@ -5,6 +5,7 @@ import threading
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
+from ..replies import UnreadableReplyError
 from .calls import BatchOrigin, RecentCalls
 from .checkpoint import Checkpoint
 from .claims import Claims, FormerKeys
@@ -156,7 +157,7 @@ class Journal:
         entries = {name: self._store.entries[name] for name in self._claims.held}
         served = self._calls.finish(origin, entries)
         if served or entries:
-            self._store.rewrite(self._store.without(served), self._calls.reserved)
+            self._store.rewrite(self._store.without(served), self._calls.reserved, at_rest=True)
         self._calls.remember(origin, entries)
 
     def _fail(self, error: BaseException, has_begun: bool) -> None:
@@ -169,9 +170,10 @@ class Journal:
         names = {*self._claims.held, *self._claims.given_back}
         entries = [entry for name, entry in self._store.entries.items() if name in names]
         has_new_circuits = any(e.version == VERSION and not e.is_note for e in entries)
-        if has_begun and not has_new_circuits:
+        if has_begun and not has_new_circuits:  # then its notes tell of nothing
+            notes = {entry.name for entry in entries if entry.is_note}
             with suppress(OSError):
-                self._store.hand_back({entry.name for entry in entries if entry.is_note})
+                self._store.rewrite(self._store.without(notes), set(), at_rest=True)
         _tell_what_is_kept(error, entries, self._store.whereabouts)
 
 
@@ -183,8 +185,10 @@ def _tell_what_is_kept(error: BaseException, entries: list[JournalEntry], where:
         )
     if ids := ", ".join(group[0].result.receipt.id for group in by_receipt(entries)):
         listed = textwrap.shorten(ids, _MAX_LISTED, placeholder=" ...")
+        state = "may still be running, and are billed unless you cancel them"
+        if isinstance(error, UnreadableReplyError):
+            state = "are submitted, and any that has not finished is billed unless you cancel it"
         error.add_note(
-            "These jobs may still be running, and are billed unless you cancel them: "
-            f"{listed}. Their ids are kept in {where}. The same call again fetches them, and does "
-            "not submit them again."
+            f"These jobs {state}: {listed}. Their ids are kept in {where}. The same call again "
+            "fetches them, and does not submit them again."
         )

@@ -83,7 +83,7 @@ def _result(entry: JournalEntry) -> Content:
 
 
 def _note(entry: JournalEntry) -> Content:
-    return {"name": entry.name, "key": entry.key, "note": entry.result}
+    return {"version": entry.version, "name": entry.name, "key": entry.key, "note": entry.result}
 
 
 def _stated_version(entry: JournalEntry) -> Content:

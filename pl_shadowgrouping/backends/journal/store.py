@@ -70,23 +70,18 @@ class EntryStore:
             self.checkpoint.append(entries, failed, sync)
         self._unsaved = {}
 
-    def rewrite(self, entries: Entries, reserve: set[str]) -> None:
-        """Keep only these entries. If the file cannot be replaced, nothing is dropped."""
-        entries = _unless_only_notes(entries)
-        if self.checkpoint:
-            self.checkpoint.rewrite(entries, reserve & entries.keys())
-        self.entries, self._unsaved = entries, {}
+    def rewrite(self, entries: Entries, reserve: set[str], at_rest: bool = False) -> None:
+        """Keep only these entries. If the file cannot be replaced, nothing is dropped.
 
-    def hand_back(self, unused: Collection[str]) -> None:
-        """Drop `unused` notes, and give the file the oldest format that holds the rest.
-
-        The release that stored the circuits can then still open it.
+        A file `at_rest` gets no more lines for now, and names the oldest format that holds it. The
+        release that stored its circuits can then still open it.
         """
-        entries = self.without(unused)
-        version = max((entry.version for entry in entries.values()), default=VERSION)
-        if self.checkpoint and (unused or version < VERSION):
-            self.checkpoint.rewrite(entries, (), version)
-            self.entries, self._unsaved = entries, {}
+        entries, version = _unless_only_notes(entries), VERSION
+        if at_rest and not reserve:
+            version = max((entry.version for entry in entries.values()), default=VERSION)
+        if self.checkpoint:
+            self.checkpoint.rewrite(entries, reserve & entries.keys(), version)
+        self.entries, self._unsaved = entries, {}
 
 
 def _unless_only_notes(entries: Entries) -> Entries:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from ...backends.journal import NothingStoredError
+from ...backends.resumption import NothingStoredError
 from ...estimation.linearised import LinearisedCost
 from ...estimation.rounds import MeasuringSetup
 from ...mitigation import method_named
@@ -13,7 +13,7 @@ from ...support.bits import Array
 from ..interface import AnsatzFacts, Step
 from ..sampler import OutOfShotsError
 from .budget import ShotBudgetV2
-from .sampler import SlopeSamplerV2
+from .sampler import SlopeSamplerV2, expecting_version_2
 from .search import SearchV2
 
 _NUDGE = 1e-3  # radians
@@ -50,7 +50,7 @@ def replay(
     scaled by the damping, and returns whether to stop.
     """
     backend = setup.backend
-    if not backend.holds_version(2):
+    if not backend.stored or not backend.holds_version(2):
         return None
     if not setup.method.is_plain:
         if setup.method.name not in ("auto", "twin"):
@@ -79,11 +79,11 @@ def replay(
     run.shot_variance = sampler.shot_variance
     if run.best is not None:
         # A callback may have stopped the stored run after any round, though it does not now.
-        with suppress(NothingStoredError), backend.expecting_stored(version=2):
+        with suppress(NothingStoredError), expecting_version_2(backend):
             run.energy = budget.final_energy(at(run.best, False))
             run.is_stopped = run.is_stopped or not is_over
     if run.is_stopped:
-        backend.pass_over_stored()
+        backend.stored.passes_over = True
     return run if backend.spent.circuits else None
 
 
@@ -91,7 +91,7 @@ def _train(
     run: ReplayedRun, search: SearchV2, budget: ShotBudgetV2, report: Callable[[Step], bool]
 ) -> None:
     tolerance, sampler = budget.tolerance, budget.sampler
-    with sampler.backend.expecting_stored(version=2):
+    with expecting_version_2(sampler.backend):
         run.damping = damping = budget.slope_factor()
     with suppress(OutOfShotsError):
         for step in search.steps(sampler, tolerance and tolerance / damping):

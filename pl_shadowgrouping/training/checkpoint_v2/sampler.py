@@ -4,12 +4,14 @@ Plans are made once, at one budget, and each round only scales their shots.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ...backends.backend import Backend
+from ...backends.resumption import Expectation, NothingStoredError
 from ...circuits.energy import Energy, Experiment
 from ...estimation.linearised import LinearisedCost, LinearisedEnergy
 from ...gradients.experiments import Slot, gradient_experiments
@@ -184,10 +186,8 @@ class SlopeSamplerV2:
         near = (shots, shots * (1 - _ROUNDING), shots * (1 + _ROUNDING))
         units = (int(np.clip(n // self.unit, floors.sum(), self.left // self.unit)) for n in near)
         batches = [self._batch(parts, scale_to(n, scores, floors)) for n in dict.fromkeys(units)]
-        experiments = (
-            batches[0] if len(batches) == 1 else max(batches, key=self.backend.count_found)
-        )
-        with self.backend.expecting_stored(version=2):
+        experiments = batches[0] if len(batches) == 1 else max(batches, key=self._count_stored)
+        with expecting_version_2(self.backend):
             runs = dict(zip(parts, self.backend.runs(experiments), strict=True))
         self.left -= sum(int(experiment.estimator.shots.sum()) for experiment in experiments)
         self._learn(runs)
@@ -200,6 +200,14 @@ class SlopeSamplerV2:
             replace(part.experiment, estimator=self.resized(part.experiment.estimator, count))
             for part, count in zip(parts, counts.tolist(), strict=True)
         ]
+
+    def _count_stored(self, experiments: list[Experiment]) -> int:
+        try:
+            with expecting_version_2(self.backend, only_counts=True):
+                self.backend.runs(experiments)
+        except NothingStoredError as error:
+            return error.found
+        raise AssertionError("A batch ran that was only to be counted.")
 
     def _learn(self, runs: dict[_RoundExperimentV2, Run]) -> None:
         self._seen = {key: (total / 2, n / 2) for key, (total, n) in self._seen.items()}
@@ -257,6 +265,14 @@ class SlopeSamplerV2:
             unsure[1:],
             shots,
         )
+
+
+def expecting_version_2(
+    backend: Backend, only_counts: bool = False
+) -> AbstractContextManager[None]:
+    """Raise `NothingStoredError` in place of a first batch of which that release stored nothing."""
+    assert backend.stored is not None
+    return backend.stored.expecting(Expectation(version=2, only_counts=only_counts))
 
 
 def whole_if_last(wanted: float, left: int) -> float:
