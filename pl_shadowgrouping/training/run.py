@@ -28,9 +28,11 @@ from .stored_run import Ending, StoredRun, run_name
 _NUDGE = 1e-3  # radians
 _FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
 _ABOUT = 2.0  # times the tolerance: a final standard error that still passes in silence
-# Shares of the final energy's shots. Training that took less than the first gets one more round, of
-# the second. The first round of mitigated slopes has that size too.
+# Of the final energy's shots: training that took under the first gets one more round of the second.
 _TRIFLE, _ADDED_ROUND = 0.02, 0.05
+# A smaller round's pilot may miss the decay, and its slopes then keep much of their bias. Only a
+# loose tolerance, or a budget that would not last for so many rounds, makes a round smaller.
+_MITIGATED_SHOTS, _MITIGATED_ROUNDS = 100_000, 8
 _MITIGATED_SHARE = 0.35  # of max_rounds, kept for mitigated slopes
 _WAITS_IF_MITIGATED = 2  # for one round: a pilot, and the rest
 
@@ -209,11 +211,11 @@ class TrainingRun:
         return self._descend_mitigated(limits.tolerance, is_met)
 
     def _descend(
-        self, sampler: Sampler, tolerance: float | None, rounds: int | None, first: float = 0.0
+        self, sampler: Sampler, tolerance: float | None, rounds: int | None, least: float = 0.0
     ) -> bool:
         """Step until the search, the callback or the budget ends it. Tell whether it converged.
 
-        The first round takes at least `first` shots.
+        The first round takes the `least` shots or more, and so does each mitigated one.
         """
         mitigated = isinstance(sampler, MitigatedSampler)
         damping = 1.0 if mitigated else self._damping
@@ -223,10 +225,11 @@ class TrainingRun:
             while True:
                 goal = Goal(goal_tolerance, rounds, self._round_overhead())
                 try:
-                    latest = self._step(LargerRound(sampler, first), goal, damping, mitigated)
+                    latest = self._step(LargerRound(sampler, least), goal, damping, mitigated)
                 except OutOfShotsError:
                     return False
-                first = 0.0
+                if not mitigated:
+                    least = 0.0
                 energy = f"{latest.energy:.6g} ± {latest.std_error:.2g}"
                 bar.set_postfix(round=len(self._history), energy=energy, refresh=False)
                 bar.update(latest.shots)
@@ -305,8 +308,10 @@ class TrainingRun:
             warn(messages.slopes_unmitigated(error))
             return is_met
         self._state = self._search.reopen(self._state)
-        first = _ADDED_ROUND * self._final_shots(tolerance)
-        return self._descend(sampler, tolerance, self._rounds, first)
+        least = min(
+            self._final_shots(tolerance), _MITIGATED_SHOTS, sampler.left / _MITIGATED_ROUNDS
+        )
+        return self._descend(sampler, tolerance, self._rounds, least)
 
     @property
     def _shot_variance(self) -> float:
