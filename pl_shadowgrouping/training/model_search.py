@@ -26,6 +26,8 @@ from .tuning import FOR_CROSS, FOR_SHIFTS, Tuning
 _CROSS_GATES, _CROSS_PARAMETERS = 3, 24
 _MOST_SHARING = 8  # gates; more of them on one angle hardly narrow the energy's features
 _NUDGE = 0.05  # radians, off a start that may be a saddle
+_ROUNDS_BEFORE_LOOKING = 2  # ahead; the first steps are too rough to go on with
+_STILL = 0.25  # of the variance that the sampler allows for
 _RISE = 2.0  # standard errors
 _LEAST_RADIUS, _RECOVERY = 0.1, 1.4
 # An arm is `_ARM` lengths, times a power of the noise over the height: wide against shot noise,
@@ -190,9 +192,12 @@ class ModelSearch:
         reach = tuning.reach * self._count**0.25 * self._sharing.mean()
         unseen = tuning.noise_weight * end.variances
         gain = most_gain(end.slopes**2 + unseen, curvatures, reach)
-        recent = trail if curvatures.min() <= 0 else trail[-1:]
+        may_be_flat = curvatures.min() <= 0
+        recent = trail if may_be_flat else trail[-1:]
         highest = max(map(fit.model.energy, (recent - state.centre) * scales))
         progress = highest - fit.model.energy(end.point)
+        if may_be_flat and len(trail) < tuning.trail:
+            progress = np.inf
 
         # The rule for the shots.
         weights = 1 / (np.abs(base.curvatures) + damping)
@@ -204,11 +209,16 @@ class ModelSearch:
         elif signal < quiet and hidden > tuning.aim * (goal.tolerance or 0):
             shots *= tuning.growth
 
-        goes_on = len(trail) > 2 and radius >= state.radius
+        centre = best
+        if _shows_nothing(state.history):
+            signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
+            centre = best + tuning.radius * signs / scales
+        elif state.rounds >= _ROUNDS_BEFORE_LOOKING and radius >= state.radius:
+            centre = best + tuning.look_ahead * (best - state.best)
         return replace(
             state,
             best=best,
-            centre=best + tuning.look_ahead * (best - state.best) if goes_on else best,
+            centre=centre,
             base=state.centre + base.point / scales,
             trail=trail,
             arms=_arms(fit, end, state.history) if tuning.uses_cross else state.arms,
@@ -301,6 +311,15 @@ def _history_of(answer: Slopes) -> History:
     row = (answer.point, answer.energy, answer.energy_variance, 0.0)
     derivatives = (answer.gradient, answer.variances, answer.curvatures, answer.curvature_variances)
     return History(*(np.array([value]) for value in (*row, *derivatives)))
+
+
+def _shows_nothing(history: History) -> bool:
+    """Find a plateau without noise, where nothing else would move the search. A cross is wide."""
+    if not len(history.slopes):
+        return False
+    slopes = history.slopes**2 / history.slope_variances
+    curvatures = history.curvatures**2 / history.curvature_variances
+    return bool(max(slopes.mean(), curvatures.mean()) < _STILL)
 
 
 def _has_risen(

@@ -11,7 +11,8 @@ LADDER = np.logspace(0, 20, 41)  # total shots, at which a state keeps its outlo
 _FIRST_SHARE = 1 / 13  # of the budget, at most; two more rounds can then each be three times larger
 _LARGEST_SHARE = 1 / 4  # of what is left, beyond which a round no longer grows
 _LEAST_REMAINDER = 0.5  # of a round; less would change nothing
-_FEWEST_ROUNDS = 8  # however dear the jobs are, since fewer steps do not arrive
+_ROUNDS_PER_PARAMETER = 10
+_FEWEST_ROUNDS = 12  # however dear the jobs are, since fewer steps do not arrive
 
 
 def shots_to_reach(state: SearchState, tolerance: float) -> float:
@@ -28,7 +29,8 @@ def round_shots(state: SearchState, goal: Goal, left: int, tuning: Tuning) -> fl
     if goal.tolerance is None and not state.guided:
         # Jobs should not cost more than the shots do.
         affordable = (left + state.spent) / goal.round_overhead if goal.round_overhead else np.inf
-        planned = min(tuning.budget_rounds, max(affordable, _FEWEST_ROUNDS)) - state.rounds
+        useful = min(tuning.budget_rounds, _ROUNDS_PER_PARAMETER * len(state.best))
+        planned = max(min(useful, affordable), _FEWEST_ROUNDS) - state.rounds
         shots = _first_part(left, min(max(planned, 1), rounds_left), tuning.ramp)
     else:
         shots = max(state.next_shots, goal.round_overhead)
