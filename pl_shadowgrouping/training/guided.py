@@ -8,9 +8,8 @@ from ..support.bits import Array
 from .fitting import Fit
 from .local import Local
 from .prior import Guide
-from .quadratic import Quadratic
 from .saddles import SaddleProbes
-from .shrinkage import Posterior
+from .shrinkage import Posterior, Quadratic
 
 LONGEST_TURN = 0.8  # radians, for one parameter in one step
 _LEAST_CURVATURE = 0.1  # of the typical one

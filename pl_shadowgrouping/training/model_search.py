@@ -27,6 +27,7 @@ _CROSS_GATES, _CROSS_PARAMETERS = 3, 24
 _MOST_SHARING = 8  # gates; more of them on one angle hardly narrow the energy's features
 _NUDGE = 0.05  # radians, off a start that may be a saddle
 _ROUNDS_BEFORE_LOOKING = 2  # ahead; the first steps are too rough to go on with
+_LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
 _STILL = 0.25  # of the variance that the sampler allows for
 _RISE = 2.0  # standard errors
 _LEAST_RADIUS, _RECOVERY = 0.1, 1.4
@@ -196,7 +197,7 @@ class ModelSearch:
         recent = trail if may_be_flat else trail[-1:]
         highest = max(map(fit.model.energy, (recent - state.centre) * scales))
         progress = highest - fit.model.energy(end.point)
-        if may_be_flat and len(trail) < tuning.trail:
+        if len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
             progress = np.inf
 
         # The rule for the shots.

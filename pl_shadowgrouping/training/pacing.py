@@ -11,6 +11,7 @@ LADDER = np.logspace(0, 20, 41)  # total shots, at which a state keeps its outlo
 _FIRST_SHARE = 1 / 13  # of the budget, at most; two more rounds can then each be three times larger
 _LARGEST_SHARE = 1 / 4  # of what is left, beyond which a round no longer grows
 _LEAST_REMAINDER = 0.5  # of a round; less would change nothing
+_LEAST_SHOTS = 20  # for each parameter in a round, below which more rounds only add circuits
 _ROUNDS_PER_PARAMETER = 10
 _FEWEST_ROUNDS = 12  # however dear the jobs are, since fewer steps do not arrive
 
@@ -28,7 +29,7 @@ def round_shots(state: SearchState, goal: Goal, left: int, tuning: Tuning) -> fl
     rounds_left = np.inf if goal.max_rounds is None else max(goal.max_rounds - state.rounds, 1)
     if goal.tolerance is None and not state.guided:
         # Jobs should not cost more than the shots do.
-        affordable = (left + state.spent) / goal.round_overhead if goal.round_overhead else np.inf
+        affordable = (left + state.spent) / max(goal.round_overhead, _LEAST_SHOTS * len(state.best))
         useful = min(tuning.budget_rounds, _ROUNDS_PER_PARAMETER * len(state.best))
         planned = max(min(useful, affordable), _FEWEST_ROUNDS) - state.rounds
         shots = _first_part(left, min(max(planned, 1), rounds_left), tuning.ramp)

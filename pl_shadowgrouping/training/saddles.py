@@ -35,16 +35,10 @@ def soft_directions(expansion: Expansion, chosen: Array, margin: float) -> list[
 class SaddleProbes:
     """The slope a little way along each direction, averaged over the rounds until it is clear."""
 
-    def __init__(
-        self,
-        directions: Sequence[Array],
-        sums: Array | None = None,
-        precisions: Array | None = None,
-    ) -> None:
+    def __init__(self, directions: Sequence[Array], sums: Array, precisions: Array) -> None:
+        """`sums` holds each direction's slopes so far, weighted by their `precisions`."""
         self._directions = list(directions)
-        self.sums, self.precisions = np.zeros((2, len(directions)))
-        if sums is not None and precisions is not None:
-            self.sums, self.precisions = sums.copy(), precisions.copy()
+        self.sums, self.precisions = sums.copy(), precisions.copy()
 
     @property
     def _open(self) -> Array:

@@ -5,15 +5,36 @@ that distance is inferred too. So a good anchor is only confirmed, and no noise 
 while a bad one is forgotten.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..support.bits import Array
-from .quadratic import Quadratic
 
 _CAUTION = 0.85  # the quantile of the energy left that is reported
 _DRAWS = 400
 _SIZES = np.geomspace(1e-5, 10, 80)
 _FORESIGHT = 0.8  # standard deviations, by which a round is sized to be the last
+
+
+class Quadratic(NamedTuple):
+    """E(point + axes @ z) ≈ E(point) + slopes · z + z²/2."""
+
+    point: Array
+    axes: Array
+    inverse: Array  # of the axes
+    slopes: Array
+    covariance: Array  # of the slopes
+
+    @property
+    def decrement(self) -> float:
+        """The energy that a Newton step seems to gain, its noise included."""
+        return float(self.slopes @ self.slopes / 2)
+
+    @property
+    def noise(self) -> float:
+        """The energy that a Newton step loses through noise."""
+        return float(np.trace(self.covariance) / 2)
 
 
 class Posterior:
