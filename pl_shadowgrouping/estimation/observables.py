@@ -106,25 +106,24 @@ class Observables:
 
 def _are_complex(operators: list[list[PauliSentence | Product]]) -> list[bool]:
     """Tell which operators have an imaginary part that is more than a rounding error."""
+    each = [[s for s in summands if isinstance(s, PauliSentence)] for summands in operators]
+    if not _coefficients(*(sentence for sentences in each for sentence in sentences)).imag.any():
+        return [False] * len(operators)
     sizes = np.zeros((len(operators), 2))  # the largest coefficient, and imaginary part
-    for own, summands in zip(sizes, operators, strict=True):
-        sentences = [summand for summand in summands if isinstance(summand, PauliSentence)]
+    for own, sentences in zip(sizes, each, strict=True):
         coeffs = [_coefficients(sentence) for sentence in sentences]
         own[0] = max((np.abs(part).max(initial=0) for part in coeffs), default=0)
         if any(part.imag.any() for part in coeffs):  # which may yet cancel between the sentences
             own[1] = np.abs(_coefficients(_added(sentences)).imag).max()
     largest, imaginary = sizes.T
-    # Written so that NaN counts as real, for the later check to name.
-    return (
-        imaginary > np.maximum(IMAGINARY_TOLERANCE * largest, _ROUNDING * largest.max())
-    ).tolist()
+    tolerances = np.maximum(IMAGINARY_TOLERANCE * largest, _ROUNDING * largest.max())
+    return (imaginary > tolerances).tolist()  # NaN counts as real, for the later check to name
 
 
-def _coefficients(sentence: PauliSentence) -> Array:
-    values = [
-        v if isinstance(v, int | float | complex) else known_value(v) for v in sentence.values()
-    ]
-    return np.array(values, complex)
+def _coefficients(*sentences: PauliSentence) -> Array:
+    values = (value for sentence in sentences for value in sentence.values())
+    numbers = [v if isinstance(v, int | float | complex) else known_value(v) for v in values]
+    return np.array(numbers, complex)
 
 
 def _added(sentences: list[PauliSentence]) -> PauliSentence:
