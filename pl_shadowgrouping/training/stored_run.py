@@ -111,7 +111,8 @@ class StoredRun(Generic[State]):
         self, state: State, sampler: Sampler, goal: Goal, mitigated: bool
     ) -> tuple[State, Step] | None:
         """Return None to pass over a stored round of which nothing was paid for."""
-        backend, request, outcome = self._backend, self._recall("request"), self._recall("outcome")
+        backend, request = self._backend, self._recall("request")
+        outcome = self._recall("outcome") if request else None
         before, held = copy(backend.spent), len(self._stored.journal.held)
 
         def check(asked: Content) -> None:

@@ -56,7 +56,7 @@ def cases(*versions):
     ]
 
 
-@pytest.mark.parametrize(("version", "name"), cases(1, 2))
+@pytest.mark.parametrize(("version", "name"), cases(1, 2, 3))
 def test_a_stored_call_pays_only_for_its_last_circuit(version, name, tmp_path):
     path, whole = stored(tmp_path / "a", lines(version, name)), results(version)[name]
     device = Numbered(whole["circuits"] - 1)
@@ -112,6 +112,15 @@ def test_stored_plans_serve_under_another_planner(options, tmp_path):
         found = call(device := Numbered(whole.paid - 1), path)
         assert call(Numbered(), None) != expected
     assert (found, device.paid, is_empty(path)) == (pytest.approx(expected, abs=1e-12), 1, True)
+
+
+@pytest.mark.parametrize(("version", "name"), cases(3))
+def test_version_3_needs_no_planner(version, name, tmp_path):
+    path, whole = stored(tmp_path / "a", lines(version, name)), results(version)[name]
+    with another_planner():
+        found = ESTIMATES[name](device := Numbered(whole["circuits"] - 1), path)
+    assert (device.paid, is_empty(path)) == (1, True)
+    np.testing.assert_allclose(value_of(found), whole["value"], atol=1e-9)
 
 
 def test_a_plan_for_another_sector_is_not_taken_over(tmp_path):

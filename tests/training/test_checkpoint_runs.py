@@ -1,7 +1,7 @@
 """A stored run of `minimize` is taken up whole, whichever release or search stored it."""
 
 import json
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import numpy as np
@@ -71,6 +71,7 @@ def test_the_search_goes_on_from_a_run_of_version_2(name, tmp_path):
         np.testing.assert_allclose(found.history[rounds].params, whole["params"], atol=1e-7)
 
 
+@slow
 def test_another_run_of_version_2_is_left_in_the_file(tmp_path):
     path = stored(tmp_path / "a", lines(2, "surface"))
     found, alone = (MINIMA["budget"](Numbered(), own) for own in (path, None))
@@ -125,7 +126,9 @@ def another_search(rounds):
         yield
 
 
-@pytest.mark.parametrize("rounds", [0, pytest.param(2, marks=slow)])
+@slow
+@pytest.mark.filterwarnings("ignore:max_shots")
+@pytest.mark.parametrize("rounds", [0, 2])
 @pytest.mark.parametrize("stage", ["training", "final energy"])
 def test_a_stored_run_needs_neither_its_search_nor_its_planner(stage, rounds, tmp_path):
     path, whole = tmp_path / "a", MINIMA["surface"](Numbered(), None)
@@ -141,6 +144,16 @@ def test_a_stored_run_needs_neither_its_search_nor_its_planner(stage, rounds, tm
         assert (device.paid, found.shots, found.converged) == (1, whole.shots, whole.converged)
         assert found.params.tolist() == whole.params.tolist()
         assert found.energy.value == pytest.approx(whole.energy.value, abs=1e-12)
+
+
+@pytest.mark.parametrize("search", [pytest.param(nullcontext, marks=slow), another_search])
+def test_the_fixture_of_version_3(search, tmp_path):
+    path, whole = stored(tmp_path / "a", lines(3, "surface")), results(3)["surface"]
+    with search(1):
+        found = MINIMA["surface"](device := Numbered(whole["circuits"] - 1), path)
+    assert (device.paid, found.circuits, is_empty(path)) == (1, whole["circuits"], True)
+    assert (found.params.tolist(), found.converged) == (whole["params"], whole["converged"])
+    np.testing.assert_allclose(found.energy.value, whole["value"], atol=1e-9)
 
 
 @slow
