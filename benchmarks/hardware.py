@@ -12,7 +12,7 @@ import pennylane as qml
 
 import pl_shadowgrouping as sg
 
-from . import circuits, compiling
+from . import circuits, compiling, twirling
 from .bench import table
 from .coverage import hydrogen
 
@@ -162,6 +162,12 @@ def report(bench):
     yield table(
         "Jobs on qiskit.remote",
         header.split("; "),
+        [[*case, *row] for case, row in results.items()],
+    )
+    results = bench.map(twirling.error_bars, [(case,) for case in twirling.CASES])
+    yield table(
+        "Error bars under twirling, in thousandths",
+        twirling.HEADER,
         [[*case, *row] for case, row in results.items()],
     )
     results = bench.map(compile_costs, [(bench.size("LiH", "H2"),)])

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pennylane as qml
@@ -21,6 +21,7 @@ from .readout.circuits import Circuit
 from .readout.rates import LEAST_CONTRAST, Calibration
 from .support.bits import Array, unpack
 from .support.checks import check_count
+from .support.files import FilePath
 from .support.versions import check_on_qubits
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.request import Request
@@ -34,8 +35,8 @@ def calibrate(
     *,
     args: Sequence[object] = (),
     kwargs: Mapping[str, object] | None = None,
-    shot_range: Any = "auto",
-    checkpoint: Any = None,
+    shot_range: Literal["auto"] | tuple[int | None, int | None] = "auto",
+    checkpoint: FilePath | None = None,
 ) -> Calibration:
     """Measure how often each qubit reads 1 for 0, and 0 for 1, in two circuits.
 

@@ -120,6 +120,17 @@ def test_the_advice_for_a_gate_that_does_not_fit_the_chip():
     assert sg.shadow_grouping(qml.transforms.transpile(plain, [(0, 1), (1, 2)]))() == -4
 
 
+def test_the_advice_for_a_mid_circuit_measurement():
+    def circuit():
+        X(1), qml.cond(qml.measure(0), X)(1)
+        return qml.expval(Z(1))
+
+    plain = qml.QNode(circuit, BraketChip("iqm/Garnet").device(3, verbatim=True), shots=50)
+    with pytest.raises(ValueError, match=r"Apply qml\.defer_measurements"):
+        sg.dry_run(plain)()
+    assert sg.shadow_grouping(qml.defer_measurements(plain))() == -1
+
+
 def test_debiasing_on_braket():
     from braket.error_mitigation import Debias
 

@@ -13,10 +13,11 @@ from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Operation, Operator
 from pennylane.tape import QuantumScript
 
 from ...circuits.amplification import split_scale
+from ...circuits.gates import MEASURING
 from ...readout.circuits import Circuit, readout_gates
 from ...support.bits import Array
 from ..general import Item, PreparedItem
@@ -111,11 +112,16 @@ class NativeGateSet:
 
     def _pieces(self, gate: Operator) -> Iterator[Piece]:
         """What cannot be opened is left for the device to refuse."""
+        if isinstance(gate, MEASURING):
+            raise ValueError(
+                f"The circuit has the mid-circuit operation {gate.name}, which cannot be written "
+                "in the chip's native gates. Apply qml.defer_measurements to the QNode."
+            )
         if self._is_native(gate):
             yield gate
         elif isinstance(gate, _WITHOUT_EFFECT):
             return
-        elif len(gate.wires) == 1 and gate.has_matrix:
+        elif isinstance(gate, Operation) and len(gate.wires) == 1 and gate.has_matrix:
             yield np.asarray(gate.matrix(), complex), gate.wires[0]
         elif gate.name == "CZ":
             yield from self._cz(*gate.wires)

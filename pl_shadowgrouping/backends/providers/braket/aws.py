@@ -183,7 +183,8 @@ class BraketAwsProvider(Provider):
         """Check that the gates fit the chip, and give one to each wire that is only read."""
         if self._native:  # the plugin would add an observable's rotations as they are
             tape = self._native.tape(private.diagonalised(self.device, tape))
-        self._check_connections(tape)
+        if self._given.is_verbatim or self._options:  # a calibration allows no routing either
+            self._check_connections(tape)
         used, idle = {wire for gate in tape.operations for wire in gate.wires}, []
         for measurement in tape.measurements:
             for wire in [w for w in measurement.wires or self.device.wires if w not in used]:
