@@ -94,7 +94,7 @@ def calibrate(
         cells, outcomes = (np.arange(len(chosen)), bits), run.outcomes
         errors[cells] = outcomes.counts @ (unpack(outcomes.bits, len(chosen)) != bits)
         trials[cells] = outcomes.counts.sum()
-    if provider.twirls_measurements:
+    if backend.provider.twirls_measurements:
         errors = _twirled(errors, trials)
     return _usable(device, read, qubits, errors, trials)
 

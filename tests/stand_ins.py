@@ -131,12 +131,8 @@ class BraketService:
         if error := self.refuses.pop(number := len(self.requests), None):
             raise error
         program = BraketSchemaBase.parse_raw_schema(request["action"])
-        if hasattr(program, "source"):  # the simulator knows no physical qubits
-            self.check(program.source, request)
-            qubits = sorted(set(map(int, re.findall(r"\$(\d+)", program.source))))
-            source = re.sub(r"\$(\d+)", lambda m: f"q[{qubits.index(int(m[1]))}]", program.source)
-            declared = f"OPENQASM 3.0;\nqubit[{len(qubits)}] q;"
-            program.source = source.replace("OPENQASM 3.0;", declared) if qubits else source
+        parts = getattr(program, "programs", [program])
+        named = [self._renumber(part, request) for part in parts]
         raw = StateVectorSimulator().run(program, shots=request["shots"])
         result = json.loads(raw.json())
         if "resultTypes" in result:  # the local simulator leaves out their values
@@ -144,10 +140,12 @@ class BraketService:
                 {"type": kind.type.dict(), "value": np.asarray(kind.value, float).tolist()}
                 for kind in GateModelQuantumTaskResult.from_object(raw).result_types
             ]
-        if hasattr(program, "source") and qubits:  # the reply names the chip's own
-            result["measuredQubits"] = qubits
-            for entry, sent in zip(result["resultTypes"], self._targets(request), strict=True):
-                entry["type"]["targets"] = sent
+        replies = [part["executableResults"][0] for part in result.get("programResults", ())]
+        for reply, qubits in zip(replies or [result], named, strict=True):
+            if qubits:  # the reply names the chip's own
+                reply["measuredQubits"] = qubits
+                for entry in reply.get("resultTypes", ()):
+                    entry["type"]["targets"] = [qubits[k] for k in entry["type"]["targets"]]
         if number in self.spoils:
             from braket.task_result import ProgramSetExecutableFailure
 
@@ -161,11 +159,14 @@ class BraketService:
     def check(self, source, request):
         """Refuse what the chip would. This one takes anything."""
 
-    @staticmethod
-    def _targets(request):
-        lines = json.loads(request["action"])["source"].splitlines()
-        asked = [line for line in lines if line.startswith("#pragma braket result")]
-        return [list(map(int, re.findall(r"\$(\d+)", line))) for line in asked]
+    def _renumber(self, program, request):
+        """The simulator knows no physical qubits. Return those that the program named."""
+        self.check(source := program.source, request)
+        if qubits := sorted(set(map(int, re.findall(r"\$(\d+)", source)))):
+            source = re.sub(r"\$(\d+)", lambda m: f"q[{qubits.index(int(m[1]))}]", source)
+            declared = f"OPENQASM 3.0;\nqubit[{len(qubits)}] q;"
+            program.source = source.replace("OPENQASM 3.0;", declared)
+        return qubits
 
     def get_quantum_task(self, arn):
         number = int(arn.split("/")[1])
@@ -229,10 +230,10 @@ class BraketChip(BraketService):
         self.maker, (self.gates, first) = maker, self.MAKERS[maker]
         self.pairs = [] if first is None else [(k, k + 1) for k in range(first, first + 4)]
 
-    def device(self, wires, **options):
+    def device(self, wires, program_sets=False, **options):
         from braket.pennylane_plugin import braket_device as plugin
 
-        aws = FakeAws((1, 5000), program_sets=False)
+        aws = FakeAws((1, 5000), program_sets)
         aws.arn = f"arn:stand-in/{self.maker}"
         action = aws.properties.action["braket.ir.openqasm.program"]
         action.disabledQubitRewiringSupported, action.supportedPragmas = False, ["verbatim"]
@@ -256,7 +257,7 @@ class BraketChip(BraketService):
             )
 
     def check(self, source, request):
-        if "Debias" in request["deviceParameters"] and request["shots"] < 2500:
+        if "Debias" in request.get("deviceParameters", "") and request["shots"] < 2500:
             raise ValueError("Debiasing needs 2500 shots.")
         for name, angles, qubits in self.boxed(source):
             is_quarter = name != "rx" or abs(float(angles)) in (np.pi / 2, np.pi)

@@ -99,6 +99,27 @@ def test_twirled_measurements_and_their_calibration():
     assert abs(scores.mean()) < 4 / np.sqrt(scores.size) and 0.7 < scores.std() < 1.15
 
 
+@pytest.mark.filterwarnings("ignore:Options .* no effect in local testing mode")
+def test_a_local_simulator_twirls_nothing_and_neither_does_its_calibration():
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel
+
+    noise = NoiseModel()
+    noise.add_all_qubit_readout_error([[0.99, 0.01], [0.3, 0.7]])
+    device = remote(AerSimulator(noise_model=noise, seed_simulator=1), twirling=MEASUREMENTS)
+    node = qml.QNode(lambda: qml.expval(Z(0) + Z(1)), device, shots=4000)
+    result = sg.estimate(node, calibration=sg.calibrate(device, 8000))()
+    assert abs(result.value - 2) < 4 * result.std_error
+
+
+def test_the_users_own_options_are_left_as_they_are():
+    device = remote(twirling=(given := GATES | MEASUREMENTS))
+    with TwirlingService().serving() as service:
+        sg.estimate(layers(device, 400), calibration=sg.calibrate(device, 1000))()
+    assert given == GATES | MEASUREMENTS
+    assert [job.twirling.enable_measure for job in service.jobs] == [False, True]
+
+
 def test_calibrations_of_versions_2_and_3_serve_twirled_measurements(tmp_path):
     node = layers(remote(twirling=MEASUREMENTS), 100)
     old, new = (sg.Calibration.load(DATA / f"calibration_v{k}.json") for k in (2, 3))
@@ -217,3 +238,28 @@ def test_a_result_that_is_gone(status):
         assert ("no longer has the result of the job job0" in str(caught.value)) == is_gone
         service.spoil = lambda reply: reply
         assert (energy().shots, service.paid) == (100, 200 if is_gone else 100)
+
+
+def test_a_twirled_job_of_version_2_is_read_by_the_services_own_rule(monkeypatch):
+    from pl_shadowgrouping.backends.providers.ibm.remote import RuntimeProvider
+
+    def as_released(provider, receipt, wanted, collect=RuntimeProvider.collect):
+        details = [{key: pub[key] for key in ("places", "qubits")} for pub in receipt.details]
+        return collect(provider, receipt._replace(details=details), wanted)
+
+    monkeypatch.setattr(RuntimeProvider, "_ask_for_variants", lambda *_: None)
+    monkeypatch.setattr(RuntimeProvider, "collect", as_released)
+    with TwirlingService(turn=0.4).serving() as service:
+        energy = sg.estimate(layers(remote(twirling=GATES), 20_000))
+        assert_honest([energy() for _ in range(40)], twirled_mean(service))
+
+
+def test_kept_counts_without_their_variants_get_a_warning(monkeypatch):
+    from pl_shadowgrouping.backends.providers.ibm.remote import RuntimeProvider
+
+    def as_released(provider, pub, result, read=RuntimeProvider._read):
+        return [whole[:2] for whole in read(provider, pub, result)]
+
+    monkeypatch.setattr(RuntimeProvider, "_read", as_released)
+    with TwirlingService().serving(), pytest.warns(sg.ShadowGroupingWarning, match="too small"):
+        assert sg.estimate(layers(remote(twirling=GATES), 100))().shots == 100

@@ -94,13 +94,14 @@ def test_a_gradient_in_native_gates(maker):
 
 
 @pytest.mark.parametrize("maker", ["iqm/Garnet", "rigetti/Cepheus", "ionq/Forte"])
-def test_each_bit_comes_from_its_own_qubit(maker):
+@pytest.mark.parametrize("program_sets", [False, True])
+def test_each_bit_comes_from_its_own_qubit(maker, program_sets):
     def circuit():
         X("c"), qml.Hadamard("d")
         energy = qml.expval(Z("b") + 3 * Z("c") + 9 * X("d"))
         return energy, qml.counts(wires=["c", "b"]), qml.var(X("d")), qml.probs(["c"])
 
-    device = BraketChip(maker).device(["a", "b", "c", "d"], verbatim=True)
+    device = BraketChip(maker).device(["a", "b", "c", "d"], program_sets, verbatim=True)
     energy, counts, variance, probs = sg.shadow_grouping(qml.QNode(circuit, device, shots=50))()
     assert (energy, counts, variance, list(probs)) == (7, {"10": 50}, 0, [0, 1])
 
@@ -243,3 +244,39 @@ def test_a_device_whose_preprocessing_cancels_the_folds_is_refused():
     assert len(ready.tapes[0].operations) == 6
     with pytest.raises(ValueError, match="removes a gate that is followed by its inverse"):
         provider_of(Cancelling()).prepare([circuit], CONFIG, None)
+
+
+@pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")  # of no decay
+@pytest.mark.parametrize("method", ["extrapolation", "twin"])
+@pytest.mark.parametrize("service", ["Braket", "IonQ"])
+def test_either_remedy_for_a_compiler_that_undoes_folds(service, method):
+    def energy(device):
+        def circuit():
+            X(0), qml.SingleExcitation(0.2, [0, 1])
+            return qml.expval(Z(0) + 0.5 * X(0) @ X(1))
+
+        return qml.QNode(circuit, device, shots=4000)
+
+    chip = BraketChip("iqm/Garnet")
+    make = (lambda **options: chip.device(2, **options)) if service == "Braket" else ionq
+    native = {"verbatim": True} if service == "Braket" else {"gateset": "native"}
+    with ionq_service() as jobs:
+        with pytest.raises(ValueError, match=r"(verbatim=True|gateset='native').*'twin'"):
+            sg.estimate(energy(make()), mitigation="extrapolation")()
+        assert not jobs and not chip.requests
+        device = make(**native) if method == "extrapolation" else make()
+        result = sg.estimate(energy(device), mitigation=method)()
+    truth = energy(qml.device("default.qubit")).update_shots(None)()
+    assert_close(result.value, truth, result.std_error)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_receipt_of_version_2_is_still_fetched(mode, monkeypatch):
+    from pl_shadowgrouping.backends.providers.braket.aws import BraketAwsProvider
+
+    def as_released(provider, receipt, wanted, collect=BraketAwsProvider.collect):
+        details = {"is_set": receipt.details["is_set"]}
+        return collect(provider, receipt._replace(details=details, handle=None), wanted)
+
+    monkeypatch.setattr(BraketAwsProvider, "collect", as_released)
+    assert energy_on(BraketService(), mode)() == 7

@@ -19,7 +19,7 @@ from pennylane.typing import Result, ResultBatch
 from pennylane_qiskit import qiskit_device
 from qiskit.primitives import PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import RuntimeJobV2, SamplerOptions, exceptions
+from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2, SamplerOptions, exceptions
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 
@@ -58,6 +58,7 @@ class RuntimeProvider(QiskitProvider):
     shares_jobs = repeats_freely = True
     _is_corrected = False  # whether the circuits last prepared have a calibration
     _is_calibrating = False
+    _latest_job: RuntimeJobV2 | None = None
 
     @property
     def name(self) -> str:
@@ -82,7 +83,12 @@ class RuntimeProvider(QiskitProvider):
 
     @property
     def twirls_measurements(self) -> bool:
-        return self._twirling.of_measurements
+        """A simulator in this process ignores the option, and its latest job shows which it is."""
+        if self._latest_job is None:
+            is_local = not isinstance(self.device.backend, IBMBackend)
+        else:
+            is_local = isinstance(self._latest_job, LocalRuntimeJob)
+        return self._twirling.of_measurements and not is_local
 
     def begin_calibration(self) -> None:
         self._is_calibrating = True
@@ -244,7 +250,7 @@ class RuntimeProvider(QiskitProvider):
         self, options: SamplerOptions, circuits: Sequence[CompiledCircuit], shots: int
     ) -> int | None:
         """Fix both of twirling's counts, so that we know which shots share a variant."""
-        if self._is_calibrating and self.twirls_measurements:
+        if self._is_calibrating and self._twirling.of_measurements:
             options.twirling.enable_measure = False
         if not self.twirls:
             return None
@@ -257,7 +263,7 @@ class RuntimeProvider(QiskitProvider):
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
     ) -> Iterator[tuple[int, Result]]:
         finished: dict[int, Result] = {}
-        job = self._job(receipt)
+        job = self._latest_job = self._job(receipt)
         with reading_reply(f"The job {receipt.id}"):
             reply = self._reply(job, receipt.id)
             if isinstance(reply, str | Mapping) or len(reply) != len(receipt.details):
