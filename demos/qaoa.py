@@ -1,7 +1,8 @@
 """QAOA for ordinary MaxCut and for quantum MaxCut, whose terms do not commute.
 
 Most terms cannot feel most gates, so many gates are shifted in one circuit. The cost of a gradient
-is the sum of its components' variances, times its shots.
+is the sum of its components' variances, times its shots. At the end, sg.minimize trains the
+same circuit in one call, and gives the best cut that any of its shots found.
 """
 
 import argparse
@@ -13,13 +14,13 @@ import pennylane as qml
 import pl_shadowgrouping as sg
 
 SHOTS = 30
+START = [[0.3, -0.4], [0.5, -0.2]]
 
 
-def solve(name, cost, phase, wires, steps):
-    """Train two layers that alternate `phase` with a mixer; return the fall in energy."""
-    device = qml.device("lightning.qubit", wires=wires, seed=1)
+def ansatz(cost, phase, wires):
+    """Return layers that alternate `phase` with a mixer, on an exact simulator."""
 
-    @qml.qnode(device)
+    @qml.qnode(qml.device("lightning.qubit", wires=wires, seed=1))
     def exact(params):
         for wire in wires:
             qml.Hadamard(wire)
@@ -29,9 +30,15 @@ def solve(name, cost, phase, wires, steps):
                 qml.RX(2 * beta, wire)
         return qml.expval(cost)
 
+    return exact
+
+
+def solve(name, cost, phase, wires, steps):
+    """Train two layers with Adam, and return the fall in energy."""
+    exact = ansatz(cost, phase, wires)
     plain = qml.set_shots(exact, SHOTS)
     energy = sg.shadow_grouping(plain)
-    optimizer, params = qml.AdamOptimizer(0.05), qml.numpy.array([[0.3, -0.4], [0.5, -0.2]])
+    optimizer, params = qml.AdamOptimizer(0.05), qml.numpy.array(START)
     start = exact(params)
     for _ in range(steps):
         params = optimizer.step(energy, params)
@@ -51,6 +58,13 @@ def solve(name, cost, phase, wires, steps):
     return start - exact(params)
 
 
+def in_one_call(cost, wires):
+    result = sg.minimize(ansatz(cost, cost, wires), np.array(START), tolerance=0.1)
+    side = [wire for wire, bit in zip(wires, result.best_bits, strict=True) if bit]
+    print(f"MaxCut with sg.minimize: {result}")
+    print(f"  the best cut has {-result.best_value:.0f} edges, with the nodes {side} on one side")
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=12, help="an even number")
@@ -63,7 +77,9 @@ def main(arguments=None):
     pairs = [pauli(a) @ pauli(b) for a, b in graph.edges for pauli in (qml.X, qml.Y, qml.Z)]
     quantum = qml.Hamiltonian([0.25] * len(pairs) + [-len(graph.edges) / 4], [*pairs, qml.I(0)])
     problems = {"MaxCut": classical, "quantum MaxCut": quantum}
-    return [solve(name, cost, classical, wires, given.steps) for name, cost in problems.items()]
+    falls = [solve(name, cost, classical, wires, given.steps) for name, cost in problems.items()]
+    in_one_call(classical, wires)
+    return falls
 
 
 if __name__ == "__main__":

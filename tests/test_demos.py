@@ -1,9 +1,12 @@
 """Each demo, at a small size."""
 
+import itertools
+import json
 import re
 import runpy
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 
@@ -30,8 +33,13 @@ def test_vqe_with_optax(tmp_path):
 
 def test_qaoa(capsys):
     assert min(run("qaoa", "--nodes", 8, "--steps", 2)) > 0
-    savings = re.findall(r"([\d.]+) times cheaper", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    savings = re.findall(r"([\d.]+) times cheaper", printed)
     assert [float(saving) > 2 for saving in savings] == [True, True]
+    size, side = re.search(r"best cut has (\d+) edges, with the nodes (\[.*\])", printed).groups()
+    graph = nx.random_regular_graph(3, 8, seed=2)
+    largest = max(nx.cut_size(graph, s) for k in range(5) for s in itertools.combinations(graph, k))
+    assert int(size) == nx.cut_size(graph, json.loads(side)) == largest
 
 
 def test_certified():

@@ -259,6 +259,17 @@ def test_a_round_takes_more_jobs_only_where_they_pay(monkeypatch):
     assert 1 == values_of_shots(10**6) < values_of_shots(10)
 
 
+@pytest.mark.plugins
+@pytest.mark.filterwarnings("ignore:On qiskit.remote", "ignore:Setting shots on device")
+def test_a_small_round_is_one_job_on_ibms_service():
+    from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+    device = qml.device("qiskit.remote", wires=2, backend=FakeManilaV2())
+    result = sg.minimize(node(device=device), np.ones(2), max_shots=6000, max_rounds=3)
+    assert [latest.jobs for latest in result.history] == [1, 1, 1]
+    assert result.shots <= 6000
+
+
 def test_a_default_tolerance_that_does_not_suit_is_named_after_the_first_round():
     def heavy(x):
         qml.RY(x, 0)
@@ -321,6 +332,26 @@ def test_training_ends_on_mitigated_slopes_where_noise_moves_the_minimum(mitigat
     assert np.sin(result.params) + np.cos(result.params) < lowest + 0.004
     assert result.converged
     assert (result.history[0].mitigated, result.history[-1].mitigated) == (False, True)
+
+
+@pytest.mark.slow
+def test_a_stretched_molecule_ends_at_its_ideal_angle_under_strong_noise():
+    """Noise moves the minimum by over a tolerance, and a small round misses its decay."""
+    hamiltonian = hydrogen_chain(2, 2.8).hamiltonian
+
+    def circuit(angle, noise=0.0):
+        qml.BasisState(np.array([1, 1, 0, 0]), range(4))
+        qml.DoubleExcitation(angle, range(4))
+        for wire in range(4):
+            qml.DepolarizingChannel(noise, wire)
+        return qml.expval(hamiltonian)
+
+    ground = np.linalg.eigvalsh(qml.matrix(hamiltonian))[0]
+    for seed in range(3):
+        energy = node(circuit, qml.device("default.mixed", seed=seed))
+        result = sg.minimize(energy, 0.0, args=(0.1,), tolerance=1.6e-3, mitigation="auto")
+        assert result.converged
+        assert energy(result.params) < ground + 1.6e-3
 
 
 def test_a_complex_value_is_refused():
