@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import types
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,18 @@ from ..support import versions
 _ADDRESS = " at 0x"
 
 
-def fingerprint(*parts: Any) -> bytes:
+def fingerprint(*parts: object) -> bytes:
     return _hashed(_spelt(parts, {}))
 
 
-def state_fingerprints(device: bytes, states: Iterable[Sequence[Any]]) -> list[bytes]:
+def state_fingerprints(device: bytes, states: Iterable[Sequence[object]]) -> list[bytes]:
     """Return each ``fingerprint(device, state)``. Shifted circuits share most of their gates."""
     known, found = dict[int, bytes](), []
     for state in states:
-        numbers, pieces = dict[Any, int](), [f"{type(state).__qualname__}[{len(state)}|".encode()]
+        numbers, pieces = (
+            dict[Hashable, int](),
+            [f"{type(state).__qualname__}[{len(state)}|".encode()],
+        )
         for gate in state:
             pieces.append(known.get(id(gate)) or _spelt(gate, numbers))
             if not numbers:
@@ -32,14 +35,14 @@ def state_fingerprints(device: bytes, states: Iterable[Sequence[Any]]) -> list[b
     return found
 
 
-def joint_fingerprint(state: bytes, rest: Any) -> bytes:
+def joint_fingerprint(state: bytes, rest: object) -> bytes:
     """Return ``fingerprint(state, rest)``, quickly where the rest is text."""
     if isinstance(rest, str):
         return _hashed(b"tuple[2|%b|%b|" % (state, repr(rest).encode()))
     return fingerprint(state, rest)
 
 
-def stable_repr(value: Any) -> Any:
+def stable_repr(value: object) -> object:
     """Return what is quicker to hash than nested tuples, unless it holds a set or an address."""
     text = repr(value)
     return value if _ADDRESS in text or "frozenset(" in text or "DynamicWire" in text else text
@@ -49,17 +52,17 @@ def _hashed(data: bytes) -> bytes:
     return hashlib.blake2b(data, digest_size=16).digest()
 
 
-def _spelt(value: Any, numbers: dict[Any, int]) -> bytes:
+def _spelt(value: object, numbers: dict[Hashable, int]) -> bytes:
     pieces = _described(value, numbers)
     return b"".join((p if isinstance(p, bytes) else p.encode()) + b"|" for p in pieces)
 
 
-def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
+def _described(value: Any, numbers: dict[Hashable, int]) -> Iterator[str | bytes]:
     """Spell out everything that defines a value. What is unknown counts by its repr.
 
     Mid-circuit measurements and allocated wires have random names, so they get `numbers`.
     """
-    parts: Any = ()
+    parts: Collection[object] = ()
     kind = type(value).__qualname__
     if isinstance(value, qml.ops.MidMeasure | qml.ops.PauliMeasure):
         number = numbers.setdefault(value, len(numbers))
@@ -112,7 +115,7 @@ def _described(value: Any, numbers: dict[Any, int]) -> Iterator[str | bytes]:
             yield from _described(part, numbers)
 
 
-def _insides(value: Any) -> tuple[Any, ...]:
+def _insides(value: object) -> tuple[object, ...]:
     """Return what defines a function or a plain object, or nothing if that cannot be seen."""
     if isinstance(value, types.FunctionType):
         used = [value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__]

@@ -5,17 +5,18 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from .checks import is_integer
 
 FilePath = str | os.PathLike[str]
+JsonObject = dict[str, Any]  # as `json` reads it, with fields that are yet to be checked
 _Parsed = TypeVar("_Parsed")
 
 
-def checksum(content: Any) -> str:
+def checksum(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -34,13 +35,11 @@ def replace_file(path: FilePath, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def save(path: FilePath, content: dict[str, Any]) -> None:
-    replace_file(path, json.dumps(content | {"checksum": checksum(content)}, indent=1) + "\n")
+def save(path: FilePath, content: Mapping[str, object]) -> None:
+    replace_file(path, json.dumps({**content, "checksum": checksum(content)}, indent=1) + "\n")
 
 
-def load(
-    path: FilePath, kind: str, newest: int, parse: Callable[[dict[str, Any]], _Parsed]
-) -> _Parsed:
+def load(path: FilePath, kind: str, newest: int, parse: Callable[[JsonObject], _Parsed]) -> _Parsed:
     """Read a saved plan or calibration, and name whatever is wrong with it."""
     name, remedy = f"path={str(path)!r}", f"Restore the file, or save the {kind} again."
     try:
@@ -61,7 +60,7 @@ def load(
         raise ValueError(f"{name} is inconsistent: {error}. {remedy}") from None
 
 
-def check_version(name: str, version: Any, newest: int) -> None:
+def check_version(name: str, version: object, newest: int) -> None:
     if not is_integer(version) or version < 1:
         raise ValueError(f"{name} is inconsistent: version {version!r} is unknown. Restore it.")
     if version > newest:
@@ -71,18 +70,18 @@ def check_version(name: str, version: Any, newest: int) -> None:
         )
 
 
-def require(condition: Any, cause: str) -> None:
+def require(condition: object, cause: str) -> None:
     if not condition:
         raise ValueError(cause)
 
 
-def require_unchanged(loaded: dict[str, Any], rebuilt: dict[str, Any]) -> None:
+def require_unchanged(loaded: Mapping[str, object], rebuilt: Mapping[str, object]) -> None:
     """Compare the stored checksum with that of what the parsed object would save."""
     unchanged = loaded["checksum"] == checksum(rebuilt)
     require(unchanged, "its content does not match its checksum, so it was edited")
 
 
-def saved_wire(wire: Any) -> Any:
+def saved_wire(wire: Hashable) -> object:
     if type(wire) is tuple:
         return [saved_wire(part) for part in wire]
     if type(wire) in (int, str) or (type(wire) is float and math.isfinite(wire)):
@@ -92,5 +91,5 @@ def saved_wire(wire: Any) -> Any:
     )
 
 
-def loaded_wire(wire: Any) -> Hashable:
+def loaded_wire(wire: Hashable | list[Hashable]) -> Hashable:
     return tuple(map(loaded_wire, wire)) if isinstance(wire, list) else wire
