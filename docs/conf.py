@@ -33,7 +33,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 600
 nb_merge_streams = True
-nb_output_stderr = "warn"  # so that a warning in a tutorial fails the build
+nb_output_stderr = "remove"  # the progress bars
 os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # pictures go into the page
 
 default_role = "py:obj"

@@ -1,5 +1,7 @@
 """The manual: its examples, its links and its reference. Building the site runs the tutorials."""
 
+import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -68,3 +70,9 @@ def test_a_tutorial_has_a_picture_and_a_check(page):
 def test_a_public_name_is_in_the_reference(name):
     reference = "".join(page.read_text("utf-8") for page in (DOCS / "reference").glob("*.md"))
     assert re.search(rf"^\.\. auto\w+:: pl_shadowgrouping\.{name}$", reference, re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", sg.__all__)
+def test_a_public_name_has_an_example(name):
+    """Pytest runs these examples as doctests."""
+    assert doctest.DocTestParser().get_examples(inspect.getdoc(getattr(sg, name)))

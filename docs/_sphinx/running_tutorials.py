@@ -10,6 +10,12 @@ file_format: mystnb
 kernelspec: {name: python3}
 language_info: {name: python, pygments_lexer: python}
 ---
+```{code-cell} python
+:tags: [remove-cell]
+# A tutorial that gets one of our warnings fails the build.
+import warnings, pl_shadowgrouping
+warnings.simplefilter("error", pl_shadowgrouping.ShadowGroupingWarning)
+```
 """
 
 
