@@ -90,8 +90,12 @@ def test_the_time_of_a_job_counts_the_repeated_gates():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"coupling_map": [[0, 1], [1, 0], [1, 2], [2, 1]], "optimization_level": 0}],
-    ids=["free", "trivial"],
+    [
+        {},
+        {"coupling_map": [[0, 1], [1, 0], [1, 2], [2, 1]], "optimization_level": 0},
+        {"basis_gates": ["rz", "sx", "cx"]},
+    ],
+    ids=["free", "trivial", "given gates"],
 )
 def test_aer_decays_as_the_scale_says(options):
     from qiskit_aer.noise import NoiseModel, depolarizing_error

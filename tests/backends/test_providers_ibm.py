@@ -196,6 +196,28 @@ def test_the_client_accepts_circuits_with_fractional_gates(twirling):
     assert bool({"rzz", "rx"} & set(pub.circuit.count_ops())) != bool(twirling)
 
 
+def test_the_client_accepts_the_users_other_measurements_too():
+    def circuit():
+        qml.Hadamard(0), qml.Hadamard(1), qml.IsingZZ(-2.0, [0, 1]), qml.Hadamard(0)
+        return qml.expval(2 * qml.Identity(0)), qml.probs([0, 1])
+
+    with pytest.raises(JobAccepted):
+        sg.shadow_grouping(qml.QNode(circuit, remote(fractional_torino()), shots=100))()
+
+
+def test_variants_give_way_to_the_limit_on_instructions(monkeypatch):
+    from pl_shadowgrouping.backends.providers.ibm import limits
+
+    monkeypatch.setattr(limits, "_MOST_INSTRUCTIONS", 2000)
+    with pytest.raises(ValueError, match="lower num_randomizations"):
+        sg.dry_run(layers(remote(twirling=GATES), 10_000))()
+    assert sg.dry_run(layers(remote(twirling=GATES | {"num_randomizations": 8}), 10_000))().jobs
+    monkeypatch.setattr(limits, "_MOST_INSTRUCTIONS", 10_000)
+    with TwirlingService().serving() as service:
+        sg.estimate(layers(remote(twirling=GATES), 10_000))()
+    assert 32 < service.jobs[0].twirling.num_randomizations < 100
+
+
 def test_a_dry_run_applies_the_clients_checks():
     from qiskit_aer import AerSimulator
 

@@ -70,6 +70,8 @@ def with_rzz_in_range(circuit: QuantumCircuit, backend: BackendV2) -> QuantumCir
             mended.sx([qubit, qubit])
 
     for step in circuit.data:
+        if step.name == "global_phase":  # which the runtime's own folding leaves, and refuses
+            continue
         if step.name != "rzz" or step.is_parameterized():
             mended.append(step, copy=False)
             continue

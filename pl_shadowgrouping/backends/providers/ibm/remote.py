@@ -6,7 +6,7 @@ The plugin would send each as a job of its own, and misreads wires that are not 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from http import HTTPStatus
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -38,7 +38,7 @@ from . import private
 from .common import QiskitProvider, noise_errors, noise_name
 from .compiler import BoundCircuit, CompiledCircuit, values_of
 from .limits import JobLimits
-from .native_gates import has_bounded_angles
+from .native_gates import has_bounded_angles, with_rzz_in_range
 from .twirling import Twirling, twirlable
 
 _ENDED = (
@@ -114,8 +114,10 @@ class RuntimeProvider(QiskitProvider):
 
     @cached_property
     def _plugin(self) -> Device:
-        """The device with wires that it reads rightly."""
-        return with_wires(self.device, range(len(self.device.wires)))
+        """The device with wires that it reads rightly, and angles that the chip takes."""
+        plugin = with_wires(self.device, range(len(self.device.wires)))
+        private.mend_compiled(plugin, partial(with_rzz_in_range, backend=self.device.backend))
+        return plugin
 
     @cached_property
     def _sampler_options(self) -> dict[str, object]:
