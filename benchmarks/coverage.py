@@ -3,12 +3,15 @@
 import warnings
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pennylane as qml
 from scipy import stats
 
 import pl_shadowgrouping as sg
+from pl_shadowgrouping.circuits.amplification import split_scale
+from pl_shadowgrouping.mitigation.extrapolation.method import Extrapolation
 
 from .bench import table
 from .circuits import Ansatz, maxcut
@@ -144,6 +147,15 @@ MITIGATED = {
 }
 
 
+# Each gives the chance of an error after the CNOT of two qubits, a budget and options.
+EXTRAPOLATED = {
+    "with a pilot": (0.1, 2000, {}),
+    "too few shots for a pilot": (0.1, 200, {}),
+    "readout errors": (0.1, 5000, {"trials": 10**4}),
+    "stopped": (0.1, None, {"precision": 0.2}),
+}
+
+
 def true_energy(problem, state):
     density = np.outer(state, state.conj()) if state.ndim == 1 else state
     return np.trace(density @ problem.sentence.to_mat(range(problem.qubits))).real
@@ -206,7 +218,7 @@ def errors_of_ratios(case, level, runs):
     def measured(shots, trials, **options):
         calibration = trials and replace(known_calibration(RATES, trials, rng), device=name)
         node = ansatz.qnode(shots, device)
-        return sg.estimate(node, mitigation="auto", calibration=calibration, **options)(angle)
+        return sg.estimate(node, mitigation="twin", calibration=calibration, **options)(angle)
 
     name = sg.calibrate(device, shots=100).device
     with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
@@ -217,6 +229,50 @@ def errors_of_ratios(case, level, runs):
     return np.array(
         [abs(r.value - t) / r.error_bound for r, t in zip(results, truths, strict=True)]
     )
+
+
+def errors_of_extrapolations(case, level, runs):
+    """Return each error in units of its bound. The truth is the mean under that run's weights.
+
+    The noise here shrinks every term alike, so that mean has a closed form.
+    """
+    chance, shots, options = EXTRAPOLATED[case]
+    options, rng, angle = dict(options), np.random.default_rng(0), 0.6
+    trials = options.pop("trials", None)
+    device = Noisy(2, depolarising(chance), rates=trials and RATES[:2])
+
+    def prepare(angle):
+        qml.RY(angle, 0), qml.CNOT([0, 1])
+
+    node = Ansatz(qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1), prepare, angle, 2).qnode(shots, device)
+    noiseless, kept = np.cos(angle) + 0.5 * np.sin(angle), 1 - chance * 16 / 15
+    record, rounds, ratios = Extrapolation.record, [], []
+
+    def watched(measurement, ran, shots=1):
+        if not measurement.foreseen():  # or else this is a pilot
+            weighted = measurement.weights.experiments
+            mean = sum(e.scale * kept ** split_scale(e.operations)[1] for e in weighted)
+            rounds.append((measurement, noiseless * mean))
+        record(measurement, ran, shots)
+
+    name = sg.calibrate(device, shots=100).device
+    with (
+        mock.patch.object(Extrapolation, "record", watched),
+        warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning),
+    ):
+        for _ in range(runs):
+            rounds.clear()
+            calibration = trials and replace(known_calibration(RATES[:2], trials, rng), device=name)
+            result = sg.estimate(
+                node,
+                mitigation="extrapolation",
+                confidence=level,
+                calibration=calibration,
+                **options,
+            )(angle)
+            truth = np.dot(rounds[0][0].round_weights(0), [mean for _, mean in rounds])
+            ratios.append(abs(result.value - truth) / result.error_bound)
+    return np.array(ratios)
 
 
 def holds(ratios, level):
@@ -241,6 +297,10 @@ def mitigated(bench, case, level):
     return [errors_of_ratios(case, level, bench.size(200, 3)).tolist()]
 
 
+def extrapolated(bench, case, level):
+    return [errors_of_extrapolations(case, level, bench.size(200, 3)).tolist()]
+
+
 def _rate(ratios, level):
     return f"{100 * np.mean(np.greater(ratios, 1)):.2f}" + (
         "" if holds(ratios, level) else " FAILS"
@@ -253,7 +313,8 @@ def report(bench):
         (fixed_budget, CASES, "Misses in percent, of the bound before the shots / after them"),
         (stopped, STOPPED, "Misses in percent, when rounds stop at a precision"),
         (gradient, GRADIENTS, "Misses in percent, of a gradient whose gates share circuits"),
-        (mitigated, MITIGATED, "Misses in percent, of a mitigated energy"),
+        (mitigated, MITIGATED, "Misses in percent, of an energy that the twin corrects"),
+        (extrapolated, EXTRAPOLATED, "Misses in percent, of an extrapolated energy"),
     ):
         results, rows = bench.map(measure, [(c, level) for c in cases for level in LEVELS]), []
         for case in cases:

@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 
 import pl_shadowgrouping as sg
 
+from . import mitigation_extrapolation
 from .bench import table
 from .circuits import Ansatz, maxcut
 from .noisy import (
@@ -395,5 +396,6 @@ def report(bench):
     rows.append(_mean_of_runs(bench, on_default_mixed, damped))
     header = ["problem", "noise", "shots", "F", "unmitigated", "mitigated", "std_error", "spread"]
     yield table("Errors in mHa on qiskit.remote with calibration=, and default.mixed", header, rows)
+    yield from mitigation_extrapolation.report(bench)
     yield from _sweep_tables(bench)
     yield _minimum_table(bench)
