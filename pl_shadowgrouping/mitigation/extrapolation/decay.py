@@ -49,7 +49,9 @@ def fit_decay(low: TermValues, high: TermValues) -> Decay:
     measured = -math.log(ratio) / gap
     rate = measured if 1 - ratio > SIGNIFICANT * error else 0.0
     doubt = math.hypot(error / ratio / gap, measured - rate)
-    spread = math.hypot(math.log1p(residual / ratio) / gap, LEAST_SPREAD * rate)
+    # A few terms cannot show a spread, and one alone may be turning as well as decaying.
+    terms = (x @ x) ** 2 / (x**4).sum()
+    spread = math.hypot(math.log1p(residual / ratio) / gap, max(LEAST_SPREAD, 1 / terms) * rate)
     size = max(abs(x.sum()), math.sqrt(power))
     is_seen = is_seen or abs(1 - slope) > SIGNIFICANT * error
     return Decay(rate, spread, min(doubt, MOST_DOUBT), size, is_seen)

@@ -12,7 +12,7 @@ from ...support.bits import Array
 from .decay import Decay, TermValues, fit_decay
 from .design import Design, ShotNoise
 from .rounds import ScaledRound
-from .tuning import LEAST_SPREAD, ORDER_MARGIN, SIGNIFICANT, UNAMPLIFIED
+from .tuning import LEAST_SPREAD, ORDER_MARGIN, RESOLVED, SIGNIFICANT, UNAMPLIFIED
 
 
 class NoiseProfile(NamedTuple):
@@ -112,7 +112,7 @@ class ScaledTerms:
         """
         means, variances = weights @ self._means, weights**2 @ self._variances
         noise = self._by_output(variances)
-        whole = self._by_output(means) ** 2 - SIGNIFICANT**2 * noise
+        whole = self._by_output(means) ** 2 - RESOLVED**2 * noise
         terms = self._by_output(means**2) - noise
         # The standard error of a sum of squares, doubled for its long tail.
         is_resolved = terms > 2 * SIGNIFICANT * np.sqrt(self._by_output(variances**2))

@@ -23,7 +23,9 @@ MOST_DOUBT = 0.5  # of a rate, where the terms are too near 0 to show one
 # The scales. Wider ones magnify the shot noise less, and pay while the gates' noise is weak.
 SCALES = ((1, 3, 5), (1, 3, 7), (1, 5, 9))
 MOST_DECAY = 2.0  # rate · scale, beyond which only the first set is tried
-LEAST_SHARE = 0.03  # of the shots, for a scale that the polynomial leaves out and that checks it
+# Of the shots, for a scale that the polynomial leaves out. With these it shows a bias of three
+# standard errors, and it raises them by 5%.
+LEAST_SHARE = 0.1
 # A coherent error often acts with the square of the scale, which a line makes worse. These are the
 # second differences to allow for: of a spread that no decay explains, and of any spread.
 COHERENT_CURVATURE = 0.25  # as if all of it were such an error
@@ -35,4 +37,4 @@ ORDER_MARGIN = 1.5  # on the estimate of the polynomial's next order
 # order removes the difference. It is this part of the noise that the common rate does not explain.
 UNAMPLIFIED = 0.15
 LEAST_CORRECTION = 2.0  # times the systematic error, below which the value may have got worse
-RESOLVED = 2.0  # standard errors; a correction or an error within them is not warned of
+RESOLVED = 2.0  # standard errors, beyond which a difference between scales counts as bias

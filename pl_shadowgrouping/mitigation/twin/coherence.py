@@ -55,4 +55,5 @@ def _least_means(checks: Run, x: Array, z: Array) -> Array:
     if calibration := incidence.calibration:
         spins = np.abs(calibration._spins).max(axis=1)
         np.maximum.at(largest, incidence.terms, incidence.products(spins))
-    return beyond_noise(run.term_estimates, largest / np.sqrt(run.estimator.hits), SURE)
+    draws = run.estimator.hits / checks.outcomes.shots_per_variant  # twirled shots share theirs
+    return beyond_noise(run.term_estimates, largest / np.sqrt(draws), SURE)
