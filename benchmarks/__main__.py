@@ -10,10 +10,12 @@ from . import (
     coverage,
     gradients,
     hardware,
+    large,
     mitigation,
     observables,
     other_states,
     published,
+    rounds,
     savings,
     speed,
     symmetry,
@@ -37,6 +39,8 @@ SECTIONS = {
         training,
         hardware,
         mitigation,
+        large,
+        rounds,
         observables,
     )
 }
