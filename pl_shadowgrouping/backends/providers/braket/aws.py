@@ -5,13 +5,10 @@ The plugin builds and submits the tasks and reads their results. The waiting in 
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
 
 import pennylane as qml
-from botocore.exceptions import ClientError
 from braket.aws import AwsDevice, AwsDeviceType, AwsQuantumTask, AwsQuantumTaskBatch
 from braket.tasks import GateModelQuantumTaskResult
 from pennylane.devices import Device, ExecutionConfig
@@ -24,23 +21,15 @@ from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
 from ....support.checks import MAX_SHOTS, warn
 from ...general import Accepted, Item, PreparedItem, Provider, Receipt, with_equal_shots
-from ...replies import MALFORMED, JobFailedError, reading_reply, result_is_gone
+from ...replies import MALFORMED, JobFailedError
 from ..native_gates import NativeGateSet
 from . import chip, private
 from .local import noise_of
+from .tasks import RunningTasks, TaskWaiter, arn_of
 
 _PROGRAM, _PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 _NO_REWIRING = "disable_qubit_rewiring"
-_GONE = ("ResourceNotFoundException", "NoSuchKey", "NoSuchBucket")
 _TASK_PRICE = 0.3  # US dollars, on every QPU; the devices publish only that of a shot
-
-Reply: TypeAlias = GateModelQuantumTaskResult | JobFailedError  # or one program of a set
-
-
-@dataclass
-class RunningTasks:
-    tasks: Sequence[AwsQuantumTask]
-    batch: AwsQuantumTaskBatch | None = None  # until it has been waited for once
 
 
 class BraketAwsProvider(Provider):
@@ -240,13 +229,13 @@ class BraketAwsProvider(Provider):
 
         def created(place: int, task: AwsQuantumTask) -> None:
             details = {"is_set": False, "first_qubit": first}
-            accepted(Receipt(_arn(task), details, RunningTasks([task])), [place])
+            accepted(Receipt(arn_of(task), details, RunningTasks([task])), [place])
 
         private.stop_waiting(plugin, created)
         try:
             plugin.execute(tapes, config)
         except private.TasksCreated as sent:
-            arns, handle = ", ".join(map(_arn, sent.tasks)), RunningTasks(sent.tasks, sent.batch)
+            arns, handle = ", ".join(map(arn_of, sent.tasks)), RunningTasks(sent.tasks, sent.batch)
             details = {"is_set": bool(self._sets), "first_qubit": first}
             accepted(Receipt(arns, details, handle), range(len(job)))
         self._track(batches=1, batch_len=len(job))
@@ -255,12 +244,13 @@ class BraketAwsProvider(Provider):
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
     ) -> Iterator[tuple[int, Result]]:
-        handle = receipt.handle or RunningTasks(list(map(self._fetched, receipt.id.split(", "))))
+        waiter = TaskWaiter(self.device, self.retries)
+        handle = receipt.handle or RunningTasks(list(map(waiter.fetched, receipt.id.split(", "))))
         is_set, first = receipt.details["is_set"], receipt.details.get("first_qubit", 0)
         qubits = {wire: first + place for place, wire in enumerate(self.device.wires)}
         plugin = private.on_qubits(self.device, qubits)
         places = list(wanted)
-        found = self._programs(handle.tasks[0], places) if is_set else self._tasks(handle, places)
+        found = waiter.programs(handle.tasks[0], places) if is_set else waiter.tasks(handle, places)
         for place, reply in found:
             if place not in wanted:
                 continue
@@ -273,109 +263,15 @@ class BraketAwsProvider(Provider):
                     plugin, reply if is_set else _by_qubit(reply), tape, is_set
                 )
             except MALFORMED as error:  # it was downloaded whole, so it would come the same again
-                yield place, self._failed(f"Circuit {place} of {receipt.id}", _incomplete(error))
+                yield place, waiter.failed(f"Circuit {place} of {receipt.id}", _incomplete(error))
                 continue
             self._track(executions=1, shots=tape.shots.total_shots)
             yield place, wanted[place].finish([result])[0]
-
-    def _fetched(self, arn: str) -> AwsQuantumTask:
-        if not arn.startswith("arn:"):
-            raise JobFailedError(f"The task {arn} has no ARN by which to fetch it.")
-        return AwsQuantumTask(
-            arn,
-            self._aws.aws_session,
-            poll_timeout_seconds=self._given.poll_timeout_seconds,
-            poll_interval_seconds=self._given.poll_interval_seconds,
-        )
-
-    def _programs(self, task: AwsQuantumTask, places: Sequence[int]) -> Iterator[tuple[int, Reply]]:
-        if isinstance(result := self._result(task), JobFailedError):
-            raise result
-        programs = list(result)
-        for place in places:
-            executables = list(programs[place]) if place < len(programs) else []
-            if executables and hasattr(executables[0], "measurements"):
-                yield place, programs[place]
-                continue
-            reason = "the reply is cut short. Call again to submit it anew"
-            if executables:
-                failure = getattr(executables[0], "failureMetadata", None)
-                reason = failure.failureReason if failure else "it was cancelled"
-            yield place, self._failed(f"Program {place} of {_arn(task)}", reason)
-
-    def _tasks(self, handle: RunningTasks, places: Sequence[int]) -> Iterator[tuple[int, Reply]]:
-        batch, handle.batch = handle.batch, None
-        if batch is not None:
-            try:  # the batch downloads many results at a time
-                with suppress(RuntimeError):  # which only counts the failed tasks
-                    batch.results(fail_unsuccessful=True, max_retries=0)
-            except (ClientError, *MALFORMED):
-                pass  # each task is asked below, which tells whose result it is
-            except Exception:
-                with suppress(Exception):  # the first error is the one to report
-                    yield from self._of_batch(batch)
-                raise
-            else:
-                yield from self._of_batch(batch)
-                return
-        yield from ((place, self._result(handle.tasks[place])) for place in places)
-
-    def _of_batch(self, batch: AwsQuantumTaskBatch) -> Iterator[tuple[int, Reply]]:
-        results, tasks = batch.results(fail_unsuccessful=False, max_retries=0), batch.tasks
-        yield from ((place, result) for place, result in enumerate(results) if result is not None)
-        self._track_tasks(tasks)
-        for place in [place for place, result in enumerate(results) if result is None]:
-            if len(tasks) == len(results):
-                yield place, self._missing(tasks[place])
-            else:
-                yield place, JobFailedError("The batch did not create all of its tasks.")
-
-    def _result(self, task: AwsQuantumTask) -> Reply:
-        try:
-            with reading_reply(f"The task {_arn(task)}"):
-                result = task.result()
-        except JobFailedError as error:
-            return error
-        except ClientError as error:
-            if error.response.get("Error", {}).get("Code") not in _GONE:
-                raise
-            return result_is_gone(f"the task {_arn(task)}", error)
-        self._track_tasks([task])
-        return self._missing(task) if result is None else result
-
-    def _missing(self, task: AwsQuantumTask) -> Reply:
-        """The SDK gives None both for a task that failed and for one that it has given up on."""
-        if (state := task.state()) not in AwsQuantumTask.TERMINAL_STATES:
-            raise TimeoutError(
-                f"The task {_arn(task)} has given no result within poll_timeout_seconds="
-                f"{self._given.poll_timeout_seconds}. Call again to wait on."
-            )
-        if state in AwsQuantumTask.RESULTS_READY_STATES:  # since the SDK gave up
-            return task.result() or self._failed(f"The task {_arn(task)}", "it has no result")
-        return self._failed(f"The task {_arn(task)}", task.metadata().get("failureReason", state))
-
-    def _failed(self, what: str, reason: str) -> JobFailedError:
-        message = f"{what} failed on Braket: {str(reason).rstrip('.')}."
-        if self.retries != self._given.max_retries:
-            message += (
-                f" It was not retried, since max_retries={self._given.max_retries} is the plugin's"
-                " default. To have failed tasks retried, give the device any other max_retries."
-            )
-        return JobFailedError(message)
-
-    def _track_tasks(self, tasks: Sequence[AwsQuantumTask]) -> None:
-        if self.device.tracker.active:
-            for task in tasks:
-                self.device.tracker.update(**private.tracking_data(self.device, task))
 
     def _track(self, **values: int) -> None:
         if self.device.tracker.active:
             self.device.tracker.update(**values)
             self.device.tracker.record()
-
-
-def _arn(task: AwsQuantumTask) -> str:
-    return str(getattr(task, "id", "without an id"))
 
 
 def _incomplete(error: Exception) -> str:
