@@ -7,24 +7,33 @@ unbroken one would. For a search that asks something else, the stored round stan
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from copy import copy
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 import numpy as np
+from pennylane.operation import Operator
 
+from ..backends import transformed
 from ..backends.backend import Backend, Cost
 from ..backends.fingerprints import fingerprint
 from ..backends.journal.entries import Content
 from ..backends.journal.plans import question
 from ..backends.resumption import Expectation, NothingStoredError, Resumption
+from ..circuits.energy import Energy, Experiment
 from ..estimation.linearised import LinearisedCost
+from ..statistics.linear import LinearEstimator
 from ..support.bits import Array
 from .interface import Goal, Sampler, Search, State, Step
 from .sampler import OutOfShotsError, SlopeRequest, Slopes, SlopeSampler
 
 _DIGITS = 9  # of the numbers that tell runs apart; the rest may differ between machines
+# The second point at which a cost is read lies about this far off, by steps that all differ.
+_BESIDE, _GOLDEN = 0.1, 0.618
+
+# Takes a point, whether derivatives are needed there, and the parameters that are frozen.
+FrozenCostAt = Callable[[Array, bool, Array], LinearisedCost]
 
 
 class Ending(NamedTuple):
@@ -39,6 +48,40 @@ class Ending(NamedTuple):
 
 class _OtherRequestError(Exception):
     """The search asks for another round than the stored one."""
+
+
+def name_of_run(
+    backend: Backend, cost_at: FrozenCostAt, start: Array, settings: Sequence[object]
+) -> str:
+    """Hash the device, the cost and the call's own settings. No search or planner enters that."""
+    assert backend.stored is not None
+    none_frozen = np.zeros(len(start), bool)
+    costs = [cost_at(start, True, none_frozen)]
+    # Costs that agree at a start of zeros, as with x and sin(x) for an angle, differ beside it.
+    beside = start + _BESIDE * (1 + np.arange(len(start)) * _GOLDEN % 1)
+    with suppress(ValueError):  # it may lie outside a function's domain
+        costs.append(cost_at(beside, True, none_frozen))
+    described = [_described(cost) for cost in costs]
+    return fingerprint(backend.stored.device_key, described, start, settings).hex()
+
+
+def _described(cost: LinearisedCost) -> tuple[object, ...]:
+    numbers = [np.append(cost.constant, cost.constant_slopes)]
+    for summand in cost.summands:
+        numbers += [summand.weights, summand.by_weight, summand.by_angle]
+    rounded = [np.round(array, _DIGITS) + 0.0 for array in numbers]  # the sum turns −0 into 0
+    energies = [summand.energy for summand in cost.summands]
+    terms = [(question(e.planner, e.planner.table, e.planner.sector), e.coeffs) for e in energies]
+    return list(map(_gates_on_device, energies)), terms, rounded, cost.separate
+
+
+def _gates_on_device(energy: Energy) -> list[Operator]:
+    """A device's transforms may add noise."""
+    if not energy.transforms:
+        return list(energy.operations)
+    unplanned, rows = LinearEstimator.build(energy.planner.table, {}), np.arange(energy.rows)
+    state = Experiment(energy.operations, energy.wires, unplanned, rows, energy.coeffs, 1.0, energy)
+    return list(transformed.applied(state).operations)
 
 
 def run_name(backend: Backend, start: LinearisedCost, settings: Sequence[object]) -> str:

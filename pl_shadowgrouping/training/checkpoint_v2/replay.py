@@ -12,14 +12,12 @@ from ...statistics.estimate import Estimate
 from ...support.bits import Array
 from ..interface import AnsatzFacts, Step
 from ..sampler import OutOfShotsError
+from ..stored_run import FrozenCostAt
 from .budget import ShotBudgetV2
 from .sampler import SlopeSamplerV2, expecting_version_2
 from .search import SearchV2
 
 _NUDGE = 1e-3  # radians
-
-# Takes a point, whether derivatives are needed there, and the parameters that are frozen.
-FrozenCostAt = Callable[[Array, bool, Array], LinearisedCost]
 
 
 @dataclass
