@@ -59,7 +59,10 @@ def sample(
         return reduce(Outcomes(numbers[owners], bits[:, None], np.ascontiguousarray(counts)))
 
     jobs = list(zip(chunks, seed.spawn(len(chunks)), strict=True))
-    yield from progress_bar("Sampling", threaded_map(draw, jobs), total=len(jobs))
+    if len(jobs) == 1:  # a bar takes longer to make than a small state to sample
+        yield draw(jobs[0])
+    else:
+        yield from progress_bar("Sampling", threaded_map(draw, jobs), total=len(jobs))
 
 
 def _chunks(bases: Array, entangling: Array, shots: Array) -> list[Array]:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,12 @@ def _state_of(
     spans_all = device.wires and device.name != "default.qubit"
     spanned = device.wires if spans_all else dict.fromkeys(used)
     order = [wire for wire in spanned if wire not in measured] + list(measured[::-1])
-    return qml.measurements.StateMP(wires=qml.wires.Wires(order))
+    return _state_in_order(tuple(order))
+
+
+@lru_cache(maxsize=16)
+def _state_in_order(order: tuple[Hashable, ...]) -> qml.measurements.StateMP:
+    return qml.measurements.StateMP(wires=qml.wires.Wires(list(order)))
 
 
 def new_seeds(device: Device, count: int) -> list[np.random.SeedSequence]:

@@ -8,7 +8,7 @@ change a seeded draw, so the decorator and the estimators leave the evolution to
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from ..support.bits import Array, kernel
 
 _MOST_QUBITS = 14  # beyond these, a device's own kernels outweigh its overhead for each gate
 _MOST_GATE_WIRES = 6  # a wider gate's matrix takes longer to build than the device takes to run it
-# Rotations about one Pauli word, whose matrices PennyLane takes long to build.
+# Rotations about one Pauli word. Both simulators run them as they are.
 _ROTATIONS = (qml.RX, qml.RY, qml.RZ, qml.IsingXX, qml.IsingYY, qml.IsingZZ)
 
 
@@ -46,16 +46,21 @@ def native_gates(
 ) -> dict[int, NativeGates]:
     """Preprocess each distinct gate once. Return, by `id`, those that need no context for it."""
     distinct = {id(gate): gate for e in experiments for gate in e.operations}
-    plain = [gate for gate in distinct.values() if _stands_alone(gate)]
+    found, plain = dict[int, NativeGates](), list[Operator]()
+    for key, gate in distinct.items():
+        if _is_rotation(gate):
+            found[key] = NativeGates([gate], list(gate.wires))
+        elif _stands_alone(gate):
+            plain.append(gate)
+    rotated = qml.Identity(list({wire: 0 for own in found.values() for wire in own.wires}))
     # A device keeps a state preparation only at the start, so it need only check its wires.
     stand_ins = [qml.Identity(g.wires) if isinstance(g, StatePrepBase) else g for g in plain]
     border = qml.Identity()
     joined = [item for gate in stand_ins for item in (gate, border)]
-    [tape], _ = pipeline([QuantumScript([border, *joined], [qml.probs()])])
+    [tape], _ = pipeline([QuantumScript([rotated, border, *joined], [qml.probs()])])
     borders = [place for place, piece in enumerate(tape.operations) if piece is border]
     if len(borders) != len(plain) + 1:
         return {}
-    found = {}
     for gate, (start, end) in zip(plain, pairwise(borders), strict=True):
         pieces = [gate] if isinstance(gate, StatePrepBase) else tape.operations[start + 1 : end]
         wires = list(dict.fromkeys(wire for piece in pieces for wire in piece.wires))
@@ -63,6 +68,10 @@ def native_gates(
         if set(wires) <= set(gate.wires) and all(map(_stands_alone, pieces)):
             found[id(gate)] = NativeGates(pieces, wires)
     return found
+
+
+def _is_rotation(gate: Operator) -> bool:
+    return type(gate) in _ROTATIONS and isinstance(gate.data[0], float)
 
 
 def _stands_alone(gate: Operator) -> bool:
@@ -145,38 +154,43 @@ def _initial_state(preparation: Sequence[Operator], order: Sequence[Hashable]) -
 
 
 def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | None:
+    if _is_rotation(gate):  # PennyLane takes long to build these matrices
+        pattern, diagonal = _rotation_pattern(gate.name, _bits(gate, order))
+        half = gate.data[0] / 2
+        values = math.sin(half) * pattern.values + (math.cos(half) - 1) * diagonal
+        return _SparseGate(pattern.mask, pattern.rows, pattern.columns, values)
     if _is_batched(gate):
         return None
     if type(gate) in (qml.Identity, qml.GlobalPhase):
-        return _SparseGate(0, np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
-    wires = gate.wires
+        return _entries(np.zeros((1, 1), complex), np.zeros((1, 1), bool), ())
     # A device may treat a user's subclass as it does the parent, whatever its matrix.
     is_own = all(map(gates.is_own, gates.layers(gate)))
-    if not is_own or not gate.has_matrix or not 0 < len(wires) <= _MOST_GATE_WIRES:
+    if not is_own or not gate.has_matrix or not 0 < len(gate.wires) <= _MOST_GATE_WIRES:
         return None
+    matrix = np.asarray(gate.matrix(), complex)
+    change = matrix - np.eye(len(matrix))
+    return _entries(change, change != 0, _bits(gate, order))
+
+
+def _bits(gate: Operator, order: Sequence[Hashable]) -> tuple[int, ...]:
+    return tuple(1 << (len(order) - 1 - order.index(wire)) for wire in gate.wires)
+
+
+def _entries(matrix: Array, kept: Array, bits: Sequence[int]) -> _SparseGate:
     offsets = [0]
-    for wire in wires:
-        bit = 1 << (len(order) - 1 - order.index(wire))
+    for bit in bits:
         offsets = [offset + step for offset in offsets for step in (0, bit)]
-    change = _matrix(gate) - np.eye(len(offsets))
-    rows, columns = np.nonzero(change)
-    places = np.array(offsets, np.int64)
-    return _SparseGate(offsets[-1], places[rows], places[columns], change[rows, columns])
+    places, (rows, columns) = np.array(offsets, np.int64), np.nonzero(kept)
+    return _SparseGate(offsets[-1], places[rows], places[columns], matrix[rows, columns])
 
 
-def _matrix(gate: Operator) -> Array:
-    if type(gate) not in _ROTATIONS:
-        return np.asarray(gate.matrix(), complex)
-    half = float(gate.data[0]) / 2
-    identity, half_turn = _rotation_axes(gate.name)
-    return math.cos(half) * identity + math.sin(half) * half_turn
-
-
-@cache
-def _rotation_axes(name: str) -> tuple[Array, Array]:
-    """Return 1 and −iP for the gate exp(−iθP/2)."""
-    kind = getattr(qml, name)
-    return kind.compute_matrix(0.0), np.round(kind.compute_matrix(np.pi)).astype(complex)
+@lru_cache(maxsize=1024)
+def _rotation_pattern(name: str, bits: tuple[int, ...]) -> tuple[_SparseGate, Array]:
+    """For exp(−iθP/2), return −iP and the identity, both on the entries that either has."""
+    half_turn = np.round(getattr(qml, name).compute_matrix(np.pi)).astype(complex)
+    identity = np.eye(len(half_turn))
+    kept = (half_turn != 0) | (identity != 0)
+    return _entries(half_turn, kept, bits), identity[kept]
 
 
 def _apply(state: Array, steps: Iterable[_SparseGate]) -> None:
