@@ -233,7 +233,7 @@ NOISES = {
 }
 SIZES = (0.05, 0.15, 0.3, 0.6, 1.5)  # of the angles
 OUTCOMES = ("helps", "no effect", "declines", "worse, warned", "worse")
-SEED = 7  # of the angles; no constant of the library was tuned on them
+SEED = 8  # of the angles; no constant of the library was tuned on them
 # What is measured, with how many shots, and on how many qubits.
 QUANTITIES = {
     "energy": (sg.estimate, ENDLESS, (4, 6, 8)),

@@ -119,6 +119,11 @@ class ScaledTerms:
         return np.sqrt(np.maximum(whole, np.where(is_resolved, terms, 0)))
 
     @property
+    def unexplained(self) -> Array:
+        """(outputs,): the size of what the noise does beside the common decay."""
+        return self._size_of(self._design.difference(self._design.nodes[:2]))
+
+    @property
     def systematic_errors(self) -> Array:
         """(outputs,): the polynomial's next order, and what folding does not amplify.
 
@@ -127,8 +132,7 @@ class ScaledTerms:
         """
         design = self._design
         value = self._size_of(design.weights)
-        first = self._size_of(design.difference(design.nodes[:2]))
-        first = np.maximum(first, LEAST_SPREAD * design.rate * value)
+        first = np.maximum(self.unexplained, LEAST_SPREAD * design.rate * value)
         next_order = _at_most_one(first, value) * first / 2
         if len(design.scales) > 2:
             next_order = np.maximum(next_order, self._size_of(design.difference(design.scales)))

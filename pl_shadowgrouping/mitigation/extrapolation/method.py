@@ -1,7 +1,7 @@
 """Outputs at zero noise, as fixed sums of plain measurements at several scales of the noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,9 +36,10 @@ _NO_DECAY = (
     "none of that."
 )
 _UNSURE = (
-    "mitigation='extrapolation' may have made the result worse: its systematic_error is more than "
-    "half of the correction. The noise is too strong or mostly coherent, or its effects on the "
-    "terms cancel. Use a shorter circuit, or the provider's gate twirling."
+    "mitigation='extrapolation' may have made the result worse: the correction is not clearly "
+    "larger than its own error. Either the noise's effects on the terms cancel, so that there was "
+    "little to correct; or the noise is too strong or mostly coherent, and a shorter circuit or "
+    "the provider's gate twirling would help."
 )
 
 
@@ -190,24 +191,25 @@ class Extrapolation(PlainMeasurement):
         self._pilot = []
         self._plan_rest()
 
-    def _pooled(self) -> tuple[Array, Array, Array]:
-        """Return each output's unmitigated value, systematic error and rough variance."""
+    def _pooled(self, figure: Callable[[ScaledTerms], Array], power: int = 1) -> Array:
+        """(outputs,): add a figure up over the contributions, and average it over the rounds."""
         size = len(self._combination.constants)
         shares = np.reshape([self.round_weights(k) for k in range(size)], (size, -1)).T
-        unmitigated, errors, variances = np.zeros((3, size))
+        total = np.zeros(size)
         for share, evidence in zip(shares, self._evidence, strict=True):
-            for terms in evidence.values():
-                unmitigated += share * terms.unmitigated
-                errors += share * terms.systematic_errors
-                variances += share**2 * terms.rough_variances
-        return self._combination.constants + unmitigated, errors, variances
+            total += share**power * sum(map(figure, evidence.values()))
+        return total
+
+    @property
+    def _unmitigated(self) -> Array:
+        return self._combination.constants + self._pooled(lambda terms: terms.unmitigated)
 
     def estimate(self) -> Estimate:
-        combination, (unmitigated, errors, _) = self._combination, self._pooled()
+        combination, errors = self._combination, self._pooled(lambda terms: terms.systematic_errors)
         return replace(
             super().estimate(),
             _run=None,  # the outcomes are not all of one state
-            unmitigated=combination.arranged(unmitigated),
+            unmitigated=combination.arranged(self._unmitigated),
             fidelity=self._fidelity(),
             mitigation=ExtrapolationMethod.name,
             systematic_error=combination.arranged_distances(errors),
@@ -227,12 +229,17 @@ class Extrapolation(PlainMeasurement):
         """The warnings hold no figures, so Python shows each of them once."""
         if not all(map(self._shows_its_noise, self._profiles)):
             warn(_NO_DECAY)
-        # The outputs are judged together, as the noise may leave any one of them alone.
-        unmitigated, errors, variances = self._pooled()
-        error, correction = np.linalg.norm([errors, self.values - unmitigated], axis=1)
-        is_resolved = min(error, correction) > RESOLVED * math.sqrt(variances.sum())
-        if is_resolved and correction < LEAST_CORRECTION * error:
+        if self._may_do_harm():
             warn(_UNSURE)
+
+    def _may_do_harm(self) -> bool:
+        """The outputs are judged together, as the noise may leave any one of them alone."""
+        doubts = LEAST_CORRECTION * self._pooled(lambda terms: terms.systematic_errors)
+        if not amplifies_all_noise(self._backend):
+            doubts += self._pooled(lambda terms: terms.unexplained)
+        doubt, correction = np.linalg.norm([doubts, self.values - self._unmitigated], axis=1)
+        noise = math.sqrt(self._pooled(lambda terms: terms.rough_variances, power=2).sum())
+        return bool(RESOLVED * noise < correction < doubt)
 
     def _shows_its_noise(self, contribution: int) -> bool:
         """Tell whether the scales differ, or else are known to be the same for a good reason."""

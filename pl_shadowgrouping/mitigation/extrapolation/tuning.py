@@ -34,7 +34,8 @@ LEAST_CURVATURE = 0.003  # this decides only where the shot noise is a hundredth
 # The systematic error. With these it covers the bias in nine cases of ten.
 ORDER_MARGIN = 1.5  # on the estimate of the polynomial's next order
 # A fold adds the noise of a gate and of its inverse alike, but the circuit has only the gate's. No
-# order removes the difference. It is this part of the noise that the common rate does not explain.
+# order removes the difference. It is this part of the noise that the common rate does not explain,
+# and at worst all of it, which the warning allows for.
 UNAMPLIFIED = 0.15
 LEAST_CORRECTION = 2.0  # times the systematic error, below which the value may have got worse
 RESOLVED = 2.0  # standard errors, beyond which a difference between scales counts as bias
