@@ -23,7 +23,7 @@ from .outcomes import LowestOutcome, is_diagonal
 from .sampler import OutOfShotsError, SlopeSampler
 from .sampler_mitigated import MitigatedSampler
 from .sampler_plans import RoundPlanner
-from .stored_run import Ending, StoredRun, run_name
+from .stored_run import Ending, StoredRun, name_of_run
 
 _NUDGE = 1e-3  # radians
 _FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
@@ -145,8 +145,7 @@ class TrainingRun:
         """Return what a checkpoint knows this run by, whichever search takes it up."""
         limits, start = self._limits, self._cost.facts.start
         settings = (limits.tolerance, limits.max_shots, limits.max_rounds, self._setup.method.name)
-        cost = self._cost.traced_at(start, True, np.zeros(len(start), bool))
-        return run_name(self._backend, cost, (start, *settings))
+        return name_of_run(self._backend, self._cost.traced_at, start, settings)
 
     def _train_or_resume(self) -> tuple[Ending, Estimate | None]:
         """Return the final energy too, if a run of release 1.2.0 had begun to measure it."""
