@@ -116,8 +116,7 @@ class Run(MeasuredSum):
 
     def variances(self, coeffs: Array | sparse.csr_array) -> Array:
         """Return the variance of each of the (sums, terms) rows."""
-        rows = sparse.csr_array(coeffs).sorted_indices()
-        rows.eliminate_zeros()
+        rows = _tidy(coeffs)
         variances = np.zeros(rows.shape[0])
         for row in np.flatnonzero(np.diff(rows.indptr)):
             own = slice(rows.indptr[row], rows.indptr[row + 1])
@@ -143,6 +142,16 @@ class Run(MeasuredSum):
             sums[incidence.terms] += incidence.sums(rows.of_setting(0))
             hits[incidence.terms] += self.estimator.shots[index]
         return sums, hits
+
+
+def _tidy(coeffs: Array | sparse.csr_array) -> sparse.csr_array:
+    """Return rows whose terms ascend and have no coefficient of 0, without a needless copy."""
+    if isinstance(coeffs, sparse.csr_array) and coeffs.has_canonical_format and coeffs.data.all():
+        return coeffs
+    rows = sparse.csr_array(coeffs, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
 
 
 def warn_if_lost(planned: LinearEstimator, returned: LinearEstimator) -> None:
