@@ -70,6 +70,7 @@ def test_the_error_of_a_sum_follows_from_it(options):
         assert variance == pytest.approx(result.std_error[3] ** 2)
 
 
+@pytest.mark.slow
 def test_against_repeated_runs():
     estimator = sg.estimate(qnode(overlapping, shots=500))
     assert_matches_the_spread([estimator(PARAMS) for _ in range(120)])
