@@ -37,7 +37,7 @@ class CovarianceSource:
 
     def __init__(self, size: int, outputs: Iterable[WeightedSums] = ()) -> None:
         self._size = size
-        self._variances: list[float] = []
+        self.shot_variances: list[float] = []  # without a calibration's part
         self._calibration: dict[int, Array] = {}
         # For each run: an output, its terms, their coefficients, and a factor on those.
         self._sums: dict[ShotTables, list[tuple[int, Array, Array, float]]] = defaultdict(list)
@@ -46,10 +46,10 @@ class CovarianceSource:
 
     def add(self, runs: WeightedSums) -> None:
         """Take the next output."""
+        output = len(self.shot_variances)
+        self.shot_variances.append(sum(w**2 * run.variance for w, run in runs))
         if self._size > MAX_SIZE:
             return
-        output = len(self._variances)
-        self._variances.append(sum(w**2 * run.variance for w, run in runs))
         if len(deviations := calibration_deviations(runs)):
             self._calibration[output] = deviations
         for w, run in runs if self._size > 1 else ():
@@ -72,7 +72,7 @@ class CovarianceSource:
                 places = (np.concatenate(terms), np.repeat(outputs, sizes))
                 shape = (len(tables.estimator.table), self._size)
                 _add_run(matrix, tables, sparse.csr_array((data, places), shape=shape))
-        np.fill_diagonal(matrix, self._variances)
+        np.fill_diagonal(matrix, self.shot_variances)
         if self._calibration:
             deviations = np.array(list(self._calibration.values()))
             _add_block(matrix, np.array(list(self._calibration)), deviations @ deviations.T)

@@ -93,6 +93,12 @@ class Estimate:
             "estimate or estimate_gradient."
         )
 
+    def _shot_variances(self) -> Array:
+        """Return the flat variances from the shots alone, without a calibration's error."""
+        if self._covariance is None:
+            return np.ravel(self.std_error) ** 2
+        return np.array(self._covariance.shot_variances)
+
     def __float__(self) -> float:
         return float(self.value)
 

@@ -89,7 +89,9 @@ def test_each_part_s_bound_takes_half_of_the_chance_unless_it_is_alone():
     assert bounds(lambda: qml.expval(3 * qml.I(2) + 1j * X(2)), 0.9) == pytest.approx(alone)
 
 
-@pytest.mark.parametrize("ratio", [1, 0.01, 30])
+@pytest.mark.parametrize(
+    "ratio", [1, *(pytest.param(r, marks=pytest.mark.slow) for r in (0.01, 30))]
+)
 @pytest.mark.parametrize(("goal", "field"), [("std_error",) * 2, ("precision", "error_bound")])
 def test_rounds_meet_the_goal_in_the_plane_with_little_to_spare(goal, field, ratio):
     operator, limit = Z(1) + 1j * ratio * Y(1), 0.01 * max(ratio, 1)

@@ -125,6 +125,15 @@ def test_mitigated_values_against_repeated_runs(method):
     assert np.trace(results[0].covariance) == pytest.approx(np.square(results[0].std_error).sum())
 
 
+def test_the_shots_own_variance_leaves_the_calibration_out():
+    device = Paid(wires=1, rates=np.full((1, 2), 0.1))
+    node = qml.QNode(lambda: qml.expval(Z(0)), device, shots=10_000)
+    calibration = sg.calibrate(device, 200)
+    result, contrast = sg.estimate(node, calibration=calibration)(), 1 - calibration.rates.sum()
+    assert result._shot_variances() == pytest.approx([0.36 / contrast**2 / 10_000], rel=0.1)
+    assert result.std_error**2 > 10 * result._shot_variances()[0]
+
+
 def test_one_value_and_a_plan_s_estimate():
     result = sg.estimate(qnode())(PARAMS)
     assert result.covariance == pytest.approx(np.array([[result.std_error**2]]))

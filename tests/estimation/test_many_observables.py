@@ -59,7 +59,9 @@ def test_a_selection_of_terms_has_the_errors_of_the_whole_run(case):
     assert smaller == weights.size
 
 
-@pytest.mark.parametrize("options", [{}, {"symmetry": "auto"}, {"std_error": 0.01}])
+@pytest.mark.parametrize(
+    "options", [{}, {"symmetry": "auto"}, pytest.param({"std_error": 0.01}, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("params", [PARAMS, [0, 0, 0], [np.pi, 0, np.pi]])
 def test_a_density_matrix_lies_within_its_bounds(options, params):
     node = qnode(elements, prepare=excited, shots=(3000, 4000))
