@@ -54,6 +54,7 @@ def fit_slopes(history: History, state: SearchState, scales: Array, tuning: Tuni
     curvatures, variances = _pooled_curvatures(history, state.centre, scales, slice(None))
     # A gate's wave has this amplitude, which is its curvature at the bottom.
     typical = np.sqrt(curvatures**2 + (history.slopes[-1] / scales) ** 2 + variances).mean()
+    typical = max(typical, _steepest_change(history, scales) / np.sqrt(len(scales)))
     guess, doubt = np.diag(tuning.diagonal * curvatures), state.size or tuning.doubt
     other = doubt * _DOUBT_STEP if state.rounds % 2 else doubt / _DOUBT_STEP
     fits = []
@@ -73,6 +74,19 @@ def fit_guided(history: History, centre: Array, guide: Guide, tuning: Tuning) ->
     typical = np.diag(guess).mean()
     model = _through(history, centre, scales, active, guess, typical, doubt, tuning)
     return Fit(model, typical, doubt, bool((curvatures < -_SURE * np.sqrt(variances)).any()))
+
+
+def _steepest_change(history: History, scales: Array) -> float:
+    """Return the most by which the slopes surely changed for each radian, from round to round.
+
+    The gates' own curvatures miss what a classical term or a product of parameters adds.
+    """
+    changes = np.linalg.norm(np.diff(history.slopes / scales, axis=0), axis=1)
+    variances = (history.slope_variances / scales**2).sum(axis=1)
+    sure = changes - _WIDE * np.sqrt(variances[1:] + variances[:-1])
+    distances = np.linalg.norm(np.diff(history.points * scales, axis=0), axis=1)
+    counts = (distances > 0) & (np.diff(history.stale) == 0)
+    return float((sure[counts] / distances[counts]).max(initial=0))
 
 
 def _pooled_curvatures(

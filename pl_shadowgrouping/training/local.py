@@ -41,6 +41,11 @@ class Local(NamedTuple):
         negative = np.minimum(self.curvatures + _SIGNIFICANT * self.errors, 0)
         return (self.curvatures - margin * self.errors).clip(0) + negative
 
+    def least_sure_axis(self) -> Array:
+        """Return the axis that may curve down most, pointing downhill."""
+        place = np.argmin(self.curvatures - _SIGNIFICANT * self.errors)
+        return -np.copysign(1, self.slopes[place]) * self.axes[:, place]
+
 
 def most_gain(squared_slopes: Array, curvatures: Array, reach: float) -> float:
     """Bound how far a quadratic falls within a ball.

@@ -20,7 +20,7 @@ from .prior import Guide, read_expansion
 from .saddles import SaddleProbes
 from .sampler import SlopeRequest, Slopes
 from .state import History, SearchState, from_json, to_json
-from .tuning import FOR_CROSS, FOR_SHIFTS, Tuning
+from .tuning import FOR_CROSS, FOR_EXCITATIONS, FOR_SHIFTS, Tuning
 
 # Energies tell a slope sooner than shifts do, if few parameters turn several gates each.
 _CROSS_GATES, _CROSS_PARAMETERS = 3, 24
@@ -28,6 +28,7 @@ _MOST_SHARING = 8  # gates; more of them on one angle hardly narrow the energy's
 _NUDGE = 0.05  # radians, off a start that may be a saddle
 _ROUNDS_BEFORE_LOOKING = 2  # ahead; the first steps are too rough to go on with
 _LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
+_NEW_GROUND = 3.0
 _STILL = 0.25  # of the variance that the sampler allows for
 _RISE = 2.0  # standard errors
 _LEAST_RADIUS, _RECOVERY = 0.1, 1.4
@@ -45,8 +46,7 @@ class ModelSearch:
     def __init__(self, facts: AnsatzFacts, tuning: Tuning | None = None) -> None:
         self._first, self._guide = read_expansion(facts)
         self._count, self._gates = len(facts.start), facts.gates.clip(1)
-        suits_cross = self._count <= _CROSS_PARAMETERS and facts.gates.mean() >= _CROSS_GATES
-        self.tuning = tuning or (FOR_CROSS if suits_cross else FOR_SHIFTS)
+        self.tuning = tuning or _tuning_for(facts)
         self._sharing = np.sqrt(self._gates.clip(1, _MOST_SHARING))
         self._scales = np.where(facts.rates > 0, facts.rates, 1) * self._sharing
 
@@ -182,10 +182,16 @@ class ModelSearch:
         base = Local.of(fit.model, min(offsets, key=fit.model.energy))
 
         radius = min(_RECOVERY * state.radius, tuning.radius)
-        if _has_risen(fit, state.history, offsets[1], scales):
+        if not state.is_trying and _has_risen(fit, state.history, offsets[1], scales):
             radius = max(min(state.radius, float(np.linalg.norm(offsets[1]))) / 2, _LEAST_RADIUS)
         damping = np.sqrt(base.variances.mean()) / self._jitter(state, fit, goal, left)
         end = Local.of(fit.model, lowest_point(fit.model, base, damping, radius))
+        if state.is_trying and base.point.any():
+            # A valley bends, so the point tried lies on its wall. Compare the floor beside it.
+            tried = Local.of(fit.model, offsets[0])
+            floor = lowest_point(fit.model, tried, damping, tuning.radius)
+            if fit.model.energy(floor) < fit.model.energy(end.point):
+                base, end = tried, Local.of(fit.model, floor)
         best = state.centre + end.point / scales
 
         # The rule for stopping.
@@ -197,7 +203,15 @@ class ModelSearch:
         recent = trail if may_be_flat else trail[-1:]
         highest = max(map(fit.model.energy, (recent - state.centre) * scales))
         progress = highest - fit.model.energy(end.point)
+        progress_is_large = (
+            progress > _NEW_GROUND * (goal.tolerance or 0) and state.tries >= tuning.tries
+        )
         if len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
+            progress = np.inf
+        # A saddle has no slope either, so a flat direction is tried before the search may end.
+        is_due = may_be_flat and gain <= tuning.try_from * (goal.tolerance or 0)
+        tries = is_due and state.tries < tuning.tries
+        if tries:
             progress = np.inf
 
         # The rule for the shots.
@@ -205,7 +219,9 @@ class ModelSearch:
         signal = (base.slopes**2 @ weights) / (base.variances @ weights)
         quiet = tuning.quiet * (1 + (state.rounds / tuning.patience) ** 2)
         hidden, shots = most_gain(unseen, curvatures.clip(0), reach), float(state.last_shots)
-        if signal > tuning.loud * quiet:
+        if state.is_trying:
+            shots /= tuning.try_share
+        elif signal > tuning.loud * quiet:
             shots /= tuning.growth
         elif signal < quiet and hidden > tuning.aim * (goal.tolerance or 0):
             shots *= tuning.growth
@@ -214,7 +230,15 @@ class ModelSearch:
         if _shows_nothing(state.history):
             signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
             centre = best + tuning.radius * signs / scales
-        elif state.rounds >= _ROUNDS_BEFORE_LOOKING and radius >= state.radius:
+        elif tries:
+            centre = (
+                best + tuning.try_length * self._sharing.mean() * end.least_sure_axis() / scales
+            )
+        elif (
+            state.rounds >= _ROUNDS_BEFORE_LOOKING
+            and not state.is_trying
+            and radius >= state.radius
+        ):
             centre = best + tuning.look_ahead * (best - state.best)
         return replace(
             state,
@@ -227,8 +251,10 @@ class ModelSearch:
             radius=radius,
             size=fit.size,
             length=fit.model.kernel.length,
-            next_shots=max(shots, self._first_shots),
+            next_shots=max(shots * (tuning.try_share if tries else 1), self._first_shots),
             gain=gain,
+            is_trying=bool(tries),
+            tries=0 if progress_is_large else state.tries + int(tries),
             remaining=max(gain, tuning.trail_weight * progress),
         )
 
@@ -306,6 +332,12 @@ class ModelSearch:
             next_shots=float(shots),
             remaining=float(found.remaining + probes.remaining()),
         )
+
+
+def _tuning_for(facts: AnsatzFacts) -> Tuning:
+    if len(facts.start) <= _CROSS_PARAMETERS and facts.gates.mean() >= _CROSS_GATES:
+        return FOR_CROSS
+    return FOR_EXCITATIONS if facts.only_excitations else FOR_SHIFTS
 
 
 def _history_of(answer: Slopes) -> History:

@@ -11,6 +11,7 @@ from .interface import AnsatzFacts
 from .saddles import MOST_DIRECTIONS, soft_directions
 
 _NEAR = 1.2  # radians, within which the expansion is a guide
+_FARTHEST = 1.6  # radians, to which noise may then carry the search before the guide is given up
 _WELL_POSED = 0.1  # the least eigenvalue of a Hessian with a diagonal of ones
 _NEGLIGIBLE = 1e-6  # of the Hessian's largest entry
 _SOFTENING = 0.5  # of the least curvature, by which any other may fall for each radian of the step
@@ -43,7 +44,7 @@ class Guide:
 
     def covers(self, point: Array) -> bool:
         turns = np.abs(point[self.active] * self.rates)
-        return bool(turns.max() <= _NEAR and not point[self.frozen].any())
+        return bool(turns.max() <= _FARTHEST and not point[self.frozen].any())
 
     def doubt(self, point: Array) -> float:
         """Return the relative error of the Hessian at a point."""

@@ -9,8 +9,8 @@ from .expansion import Expansion
 from .sampler import SlopeRequest, Slopes
 
 MOST_DIRECTIONS = 6
-_DISTANCE = 0.45  # radians; a well that is narrower is also shallow
-_REACH = 0.6  # radians, over which a fall is taken to go on
+_DISTANCE = 0.55  # radians; a well that is narrower is also shallow
+_REACH = 0.45  # radians, over which a fall counts
 _LEAST_PART = 0.15  # of a direction's largest component
 _SURE, _CLEAR = 3.0, 2.0  # standard errors, for a fall and for a rise
 _EFFORT = 0.4  # of the shots that the same slope would get if it were a parameter's
@@ -66,7 +66,7 @@ class SaddleProbes:
         # A slight fall is more likely noise, which more shots will take back.
         slight = (growth > 1) & (slopes * np.sqrt(self.precisions) > -_SURE / 2)
         expected = np.where(slight, slopes.clip(0) + errors / 2, slopes)
-        return float((errors - expected).max(initial=0) * (_REACH / _DISTANCE) ** 2 / 2)
+        return float((_CLEAR * errors - expected).max(initial=0) * (_REACH / _DISTANCE) ** 2 / 2)
 
     def downhill(self) -> Array | None:
         """Return a step that surely leads down, if there is one."""

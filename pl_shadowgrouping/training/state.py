@@ -56,6 +56,8 @@ class SearchState:
     size: float = 0.0
     length: float = 0.0
     rounds: int = 0
+    tries: int = 0  # of flat directions, since the last large gain
+    is_trying: bool = False  # whether `centre` is such a try
     spent: int = 0
     last_shots: int = 0
     next_shots: float = 0.0

@@ -33,6 +33,10 @@ class Tuning:
             extreme eigenvalues of a random matrix grow in that way.
         trail: While some direction may be flat, the gain of this many rounds must be small too.
         trail_weight: That gain counts this many times.
+        tries: So many rounds must also have measured some way out along such a direction.
+        try_length: How far out they measure, in radians for each gate.
+        try_share: They take this share of a round's shots.
+        try_from: They begin once the model allows a gain of less than so many tolerances.
         budget_rounds: How many rounds share the shots where no tolerance is given.
         ramp: Each of those rounds is larger than the one before by this factor.
         cooling: There, `jitter` falls with this power of the share of the shots that is left.
@@ -61,13 +65,19 @@ class Tuning:
     curvature_margin: float = 1.1
     trail: int = 7
     trail_weight: float = 1.2
+    tries: int = 2
+    try_length: float = 0.4
+    try_from: float = 1.0
+    try_share: float = 0.5
     budget_rounds: int = 100
     ramp: float = 1.03
-    cooling: float = 0.5
+    cooling: float = 0.7
     price: float = 1.5
 
 
 FOR_SHIFTS = Tuning()
+# Where the expansion is no guide to excitations, their energy is as a rule rich in saddles.
+FOR_EXCITATIONS = replace(FOR_SHIFTS, tries=8, try_share=0.25, try_length=0.5)
 FOR_CROSS = replace(
     FOR_SHIFTS,
     uses_cross=True,
@@ -84,7 +94,10 @@ FOR_CROSS = replace(
     noise_weight=1.2,
     curvature_margin=0.7,
     trail=4,
+    tries=4,
+    try_from=2.5,
+    try_share=1.0,
     budget_rounds=45,
     ramp=1.06,
-    price=0.3,
+    price=0.35,
 )
