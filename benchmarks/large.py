@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 import pennylane as qml
+from tqdm import tqdm
 
 import pl_shadowgrouping as sg
 
@@ -93,13 +94,14 @@ def report(bench):
 
 
 def comparison(bench, package, names):
+    cases = [(name, options) for name in names for options in OPTIONS]
     rows = []
-    for name in names:
-        for options in OPTIONS:
-            *_, old_seconds, old_peak, old_digest = planning(bench, name, options, package)
-            *_, seconds, peak, digest = planning(bench, name, options)
-            times = [old_seconds, seconds, seconds / old_seconds]
-            rows.append([name, options, *times, old_peak, peak, str(digest == old_digest)])
+    for case in tqdm(cases, desc="both releases", leave=False):
+        *_, old_seconds, old_peak, old_digest = planning(bench, *case, package)
+        *_, seconds, peak, digest = planning(bench, *case)
+        times = [old_seconds, seconds, seconds / old_seconds]
+        rows.append([*case, *times, old_peak, peak, str(digest == old_digest)])
+        tqdm.write(str(rows[-1]), sys.stderr)  # so that an interrupted run has something to show
     header = "molecule; options; seconds before; now; ratio; GB before; now; same plan"
     return table("Against another release", header.split("; "), rows)
 

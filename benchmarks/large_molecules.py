@@ -30,7 +30,8 @@ def integrals(atoms: str, basis: str):
     """Return the constant, h_pq and (pq|rs) in the Hartree-Fock orbitals, and the electrons."""
     from pyscf import ao2mo, gto, scf
 
-    built = gto.M(atom=atoms, basis=basis, verbose=0)
+    # Without the symmetry, degenerate orbitals mix at random, and the terms differ between runs.
+    built = gto.M(atom=atoms, basis=basis, symmetry=True, verbose=0)
     field = scf.RHF(built).run()
     orbitals = field.mo_coeff
     one = orbitals.T @ field.get_hcore() @ orbitals

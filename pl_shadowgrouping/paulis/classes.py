@@ -188,6 +188,3 @@ def read_classes(variants: EquivalentWords, basis: Array, found: Array) -> int:
                 found[0, used], found[1, used], used = label, variant, used + 1
                 break
     return used
-
-
-Classes = TermClasses

@@ -151,6 +151,3 @@ def _factors(operator: Operator) -> list[Eigenfactor]:
     return [
         Eigenfactor(wires, tuple(hermitian.diagonalizing_gates()), np.asarray(hermitian.eigvals()))
     ]
-
-
-Factor = Eigenfactor

@@ -26,7 +26,6 @@ _ROUNDING = 1e-14  # of a matrix's largest coefficient
 # An operator is a sum of parts: a traced factor, or None for 1, times a constant Pauli sum.
 ScaledSum = tuple[TensorLike | None, PauliSentence]
 PauliOperator: TypeAlias = Operator | PauliSentence | PauliWord
-Part = tuple[TensorLike, PauliSentence]
 _Constant = TypeVar("_Constant", bound=PauliSentence)
 
 _DIRECTLY = (

@@ -123,6 +123,3 @@ def _signed_sums(
                 for k in range(used):
                     total += entries[k] * (1 - 2 * (popcount(indices[k] & phases[word]) & 1))
                 values[word] = total
-
-
-State = CheckedState

@@ -156,6 +156,3 @@ def _scan_commuting(x: Array, z: Array, order: Array, joining: int, found: Array
                 rank += 1
                 break
     return used
-
-
-Compatibility = TermsToGroup

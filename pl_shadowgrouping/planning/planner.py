@@ -264,6 +264,3 @@ def warn_if_biased(
         f"unmeasured, which biases the energy by at most {size}. "
         f"{condition}{(steps or fewest) * unit} shots cover them all."
     )
-
-
-Caller = WarningContext
