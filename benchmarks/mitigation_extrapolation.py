@@ -19,6 +19,7 @@ from .circuits import Ansatz, maxcut
 from .noisy import Noisy, channel, depolarising, fake_backend, on_each
 
 SHOTS, ENDLESS = 10**6, 10**11
+QUBITS_ON_DEVICES = 6
 RIVAL_SCALES, RIVAL_DRAWS = (1, 3, 5), 200
 MITIQ_PYTHON = "MITIQ_PYTHON"  # the variable that names an interpreter which has Mitiq
 
@@ -180,23 +181,23 @@ def slopes(bench, circuit, noise):
 
 def on_default_mixed(bench, circuit, seed):
     """Under PennyLane's own noise model, which depolarises both wires of each gate on two."""
-    ansatz = ansatz_of(circuit, CIRCUITS[circuit][1][1], 4)
+    ansatz = ansatz_of(circuit, CIRCUITS[circuit][1][0], QUBITS_ON_DEVICES)
 
     def depolarise(gate, **metadata):
         for wire in gate.wires:
             qml.DepolarizingChannel(0.01, wire)
 
     model = qml.NoiseModel({qml.BooleanFn(lambda gate: len(gate.wires) == 2): depolarise})
-    device = qml.add_noise(qml.device("default.mixed", wires=4, seed=seed), model)
+    device = qml.add_noise(qml.device("default.mixed", wires=ansatz.qubits, seed=seed), model)
     return _run(ansatz, sg.estimate(ansatz.qnode(SHOTS, device), mitigation="auto"))
 
 
 def through_the_plugin(bench, circuit, backend_name, seed):
     demo = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "hardware.py"))
-    ansatz = ansatz_of(circuit, CIRCUITS[circuit][1][1], 4)
-    backend = demo["simulated"](fake_backend(backend_name), size=6)
+    ansatz = ansatz_of(circuit, CIRCUITS[circuit][1][0], QUBITS_ON_DEVICES)
+    backend = demo["simulated"](fake_backend(backend_name), size=7)
     backend.set_options(seed_simulator=seed)
-    node = ansatz.qnode(SHOTS, qml.device("qiskit.remote", wires=4, backend=backend))
+    node = ansatz.qnode(SHOTS, qml.device("qiskit.remote", wires=ansatz.qubits, backend=backend))
     calibration = sg.calibrate(node, args=(ansatz.params,), shots=SHOTS // 4)
     return _run(ansatz, sg.estimate(node, mitigation="auto", calibration=calibration))
 
@@ -271,13 +272,13 @@ def _slope_table(bench):
 
 
 def _device_table(bench):
-    seeds, circuits = range(1, 1 + bench.size(4, 1)), bench.size(CIRCUITS, ["QAOA"])
+    seeds, circuits = range(1, 1 + bench.size(3, 1)), bench.size(CIRCUITS, ["QAOA"])
     runs = {
         (circuit, "default.mixed"): bench.map(on_default_mixed, [(circuit, s) for s in seeds])
         for circuit in circuits
     }
     if importlib.util.find_spec("pennylane_qiskit") is not None:
-        for case in itertools.product(circuits, bench.size(["FakeTorino", "FakeOslo"], [])):
+        for case in itertools.product(circuits, bench.size(["FakeMarrakesh", "FakeOslo"], [])):
             runs[case] = bench.map(through_the_plugin, [(*case, seed) for seed in seeds])
     rows = []
     for case, own in runs.items():

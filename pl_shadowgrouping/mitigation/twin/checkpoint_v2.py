@@ -35,6 +35,8 @@ def _spares_slopes(twin: TwinShots) -> bool:
 
 
 class Version2Correction(TwinCorrection):
+    rotates_as_twin = False
+
     @cached_property
     def may_overshoot(self) -> bool:
         if self.gradient is None:

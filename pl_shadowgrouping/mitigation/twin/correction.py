@@ -35,6 +35,7 @@ from .tuning import (
     LEAST_OVERLAP,
     LIKELY,
     MOST_COHERENT,
+    MOST_DISTANCE,
     MOST_LEAK_GAP,
     NUMERATOR_DELTA,
     SURE,
@@ -303,6 +304,13 @@ class TwinCorrection:
         unseen = sum(w / run.estimator.shots.sum() for w, run in (*self.evidence.inside, *twin))
         return abs(gap) > MOST_LEAK_GAP * leakage + SURE * (noise + unseen)
 
+    @property
+    def rotates_as_twin(self) -> bool:
+        """A state that is nearer to the basis state than the noisy twin shares the twin's error."""
+        overlap, noise = weighted_value(self.evidence.overlap)
+        fidelity = self.twin.fidelity[0]
+        return abs(fidelity - overlap) + LIKELY * noise < MOST_DISTANCE * (1 - fidelity)
+
     def _is_coherent(self) -> bool:
         """Tell whether the twin's amplitudes are much of its error, or may outweigh the correction.
 
@@ -313,7 +321,7 @@ class TwinCorrection:
         evidence, selection = self.evidence, self.twin.selection
         if self.gradient or not evidence.checks:
             return False
-        if self.twin.is_rotated:
+        if self.twin.is_rotated and not self.rotates_as_twin:
             return True
         fidelity, sizes = self.twin.fidelity[0], self.twin.amplitudes(real_parts)
         twin, state = largest(self.twin.runs), largest(evidence.overlap)

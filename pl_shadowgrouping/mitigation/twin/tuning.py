@@ -22,6 +22,7 @@ LEAST_FIDELITY = 0.25  # here the shots are already 16 times as many
 LEAST_OVERLAP = 0.5  # below it, most of the state is not the one whose noise the twin shows
 MOST_LEAK_GAP = 0.3  # of the greater leakage; the state's angles alone change it by less
 MOST_COHERENT = 0.3  # of the twin's errors, and of the correction
+MOST_DISTANCE = 0.5  # of 1 − F: a state this near the basis state suffers what the twin suffers
 LEAST_COHERENT = 5e-4  # a chance that the twin's own tiny angles stay below
 LEAST_CORRECTION = 2.0  # times its own error; a smaller one may move the value away from the truth
 
