@@ -1,13 +1,18 @@
 """The pictures of a plan and of a training run."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .readout.settings import Setting
 from .statistics.estimate import Estimate
 from .support.bits import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. "•" is an entangled wire.
 _COLOURS = {"X": "#D55E00", "Y": "#F0E442", "Z": "#C9E3F5", "•": "#009E73"}
@@ -18,7 +23,7 @@ _MOST_BARS = 24  # of a training run
 
 def draw_settings(
     settings: Sequence[Setting], shots: Array, wires: Sequence[Hashable]
-) -> tuple[Any, Any]:
+) -> "tuple[Figure, Axes]":
     """Draw a row for each circuit, the most shots first, with a bar for those shots beside it."""
     pyplot = _pyplot("plan.draw")
     from matplotlib import colors, patches, ticker
@@ -35,7 +40,7 @@ def draw_settings(
     axes.imshow(codes, palette, vmin=-0.5, vmax=3.5, aspect="auto", interpolation="nearest")
     named = range(0, len(wires), -(-len(wires) // _LABELLED_WIRES))
     names = [str(wires[q]) for q in named]
-    axes.set_xticks(named, names, rotation=90 * (max(map(len, names)) > 2))
+    axes.set_xticks(named, names, rotation=90 if max(map(len, names)) > 2 else 0)
     axes.set_xlabel("wire")
     if size <= _LABELLED_ROWS:
         axes.set_yticks(range(size), order.tolist())
@@ -66,14 +71,14 @@ def draw_settings(
 
 def draw_training(
     rounds: Sequence[tuple[int, float, float]], total: int, final: Estimate
-) -> tuple[Any, Any]:
+) -> "tuple[Figure, Axes]":
     """Draw each round's shots, energy and standard error, and the energy after `total` shots."""
     figure, axes = _pyplot("result.draw").subplots(figsize=(6.4, 4), layout="constrained")
     from matplotlib import ticker
 
     shots, energies, errors = np.transpose(rounds)
     points, blue, red = (shots.cumsum(), energies, errors), "#0072B2", _COLOURS["X"]
-    label = "rounds" if final.unmitigated is None else "rounds, unmitigated"
+    label = "rounds"
     if len(rounds) > _MOST_BARS:
         axes.plot(*points[:2], ".", color=blue, alpha=0.25, markersize=4, label=label)
         points, label = _pooled(shots, energies, errors), "their means"
@@ -119,7 +124,7 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
-def _pyplot(caller: str) -> Any:
+def _pyplot(caller: str) -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:

@@ -6,7 +6,7 @@ from typing import Unpack
 import pennylane as qml
 
 from .estimators import DEFAULT_MAX_SHOTS
-from .minimum import Minimum, Params, Round
+from .minimum import Minimum, Round
 from .options import MeasuringOptions, with_options
 from .support.checks import check_count, check_precision
 from .support.versions import explaining_new_jax
@@ -22,8 +22,8 @@ _OWN_OPTIONS = ("tolerance", "max_shots", "max_rounds", "args", "kwargs", "callb
 @explaining_new_jax()
 def minimize(
     qnode: qml.QNode | Callable[..., object],
-    params: Params,
-    *more_params: Params,
+    params: object,
+    *more_params: object,
     tolerance: float | None = None,
     max_shots: int | None = None,
     max_rounds: int | None = None,

@@ -1,7 +1,7 @@
 """What `minimize` returns."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from .drawing import draw_training
 from .statistics.estimate import Estimate
@@ -9,9 +9,6 @@ from .statistics.estimate import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# The user's own nest of numbers and arrays, of any framework. It comes back as it was given.
-Params: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class Round:
     True
     """
 
-    params: Params
+    params: Any  # the user's own nest of numbers and arrays, of any framework
     energy: float
     std_error: float
     remaining: float
@@ -88,7 +85,7 @@ class Minimum:
     ((1, 0), -1.5)
     """
 
-    params: Params
+    params: Any  # the user's own nest of numbers and arrays, of any framework
     energy: Estimate
     converged: bool
     message: str

@@ -135,7 +135,7 @@ def simulate(
         seeds,
     )
     with ExitStack() as stack:
-        mapped: Any = map
+        mapped: Callable[..., Iterable[tuple[Run | Array, Array]]] = map
         if workers and size > 1:
             mapped = stack.enter_context(config.executor_backend(max_workers=workers)).map
         for experiment, result in zip(tapes, mapped(_evolve_and_sample, *jobs), strict=True):
@@ -144,7 +144,8 @@ def simulate(
     for experiment, (_, leaks) in zip(tapes, results, strict=True):
         warn_if_leaking(experiment.estimator, leaks, noiseless=True)
     if device.tracker.active:
-        _track(device.tracker, tapes, [r.term_estimates if keep else r for r, _ in results])
+        means = [r.term_estimates if isinstance(r, Run) else r for r, _ in results]
+        _track(device.tracker, tapes, means)
     return [result for result, _ in results]
 
 

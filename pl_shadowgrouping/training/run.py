@@ -9,7 +9,7 @@ import numpy as np
 
 from ..estimation.linearised import LinearisedCost
 from ..estimation.rounds import MeasuringSetup
-from ..minimum import Minimum, Params, Round
+from ..minimum import Minimum, Round
 from ..statistics.estimate import Estimate
 from ..support.bits import Array
 from ..support.checks import warn
@@ -60,7 +60,7 @@ class TrainableCost(Protocol):
     def rates_at(self, point: Array) -> Array:
         """Return the fastest rate at which each parameter turns a gate there."""
 
-    def params(self, point: Array) -> Params:
+    def params(self, point: Array) -> object:
         """Return a point as the user gave the start."""
 
 
@@ -204,8 +204,8 @@ class TrainingRun:
             is_met = self._descend(self._sampler, limits.tolerance, self._rounds)
             return self._polish(limits.tolerance) if is_met else False
         plain_rounds = self._rounds
-        if plain_rounds is not None:
-            plain_rounds -= int(_MITIGATED_SHARE * plain_rounds)
+        if plain_rounds is not None and plain_rounds >= 2 * _WAITS_IF_MITIGATED:
+            plain_rounds -= max(int(_MITIGATED_SHARE * plain_rounds), _WAITS_IF_MITIGATED)
         is_met = self._descend(self._sampler, limits.tolerance, plain_rounds)
         return self._descend_mitigated(limits.tolerance, is_met)
 

@@ -8,7 +8,6 @@ import pennylane as qml
 from pennylane.typing import TensorLike
 
 from ..estimation.linearised import LinearisedCost, LinearisedEnergy
-from ..minimum import Params
 from ..support.bits import Array
 from .call import EagerCall, check_qnode, check_returns_energies, set_up_call
 from .cost import CostArguments, QNodeCost, TracedCost
@@ -27,7 +26,7 @@ _TRACE_THEM = (
 
 def objective_of(
     function: Callable[..., object],
-    trained: Sequence[Params],
+    trained: Sequence[object],
     args: Sequence[object] = (),
     kwargs: Mapping[str, object] | None = None,
     options: Mapping[str, object] | None = None,
@@ -86,7 +85,7 @@ class Objective:
     def is_one_state(self) -> bool:
         return self._cost.is_one_state
 
-    def params(self, point: Array) -> Params:
+    def params(self, point: Array) -> object:
         """Return a point as the user gave the start: nested alike, and of the same types."""
         return self._parameters.like_given(self._whole(point))
 

@@ -4,7 +4,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.typing import TensorLike
 
-from ..minimum import Params
 from ..support.bits import Array
 from .tracing import flatten, require_known
 
@@ -25,7 +24,7 @@ class Parameters:
         self.start = _checked(given, self._trained)
         self._joined, self._nest = flatten(self._trained)
 
-    def like_given(self, point: Array) -> Params:
+    def like_given(self, point: Array) -> object:
         """Return a point as the user gave the start: nested alike, and of the same types."""
         parts = np.split(point, np.cumsum([qml.math.size(leaf) for leaf in self._trained])[:-1])
         return self._among_others(list(map(_like, parts, self._trained)))
@@ -36,10 +35,10 @@ class Parameters:
             return qml.numpy.array(point)
         return _like(point, self._joined, trained=True)
 
-    def nested(self, vector: TensorLike) -> Params:
+    def nested(self, vector: TensorLike) -> object:
         return self._among_others(self._nest(vector))
 
-    def _among_others(self, trained: list[TensorLike]) -> Params:
+    def _among_others(self, trained: list[TensorLike]) -> object:
         leaves = dict(enumerate(self._leaves)) | dict(zip(self._places, trained, strict=True))
         return qml.pytrees.unflatten(list(leaves.values()), self._structure)
 

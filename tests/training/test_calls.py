@@ -225,6 +225,19 @@ def test_max_rounds_bounds_the_waits(rounds):
     assert result.energy.std_error < 2e-3
 
 
+@pytest.mark.filterwarnings("ignore:max_rounds=6 ended")
+def test_max_rounds_counts_the_pilots_of_a_mitigation():
+    def circuit(angle):
+        qml.RY(angle, 0)
+        qml.DepolarizingChannel(0.03, 0)
+        return qml.expval(X(0) + Z(0))
+
+    energy = node(circuit, qml.device("default.mixed", seed=1))
+    result = sg.minimize(energy, -1.0, tolerance=0.02, mitigation="auto", max_rounds=6)
+    assert sum(latest.jobs for latest in result.history) <= 6
+    assert result.history[-1].mitigated
+
+
 def test_a_budget_is_planned_for_max_rounds():
     result = sg.minimize(node(), np.array([2.0, 1.0]), max_shots=20_000, max_rounds=8)
     assert len(result.history) <= 8
