@@ -70,7 +70,10 @@ def draw_settings(
 
 
 def draw_training(
-    rounds: Sequence[tuple[int, float, float]], total: int, final: Estimate
+    rounds: Sequence[tuple[int, float, float]],
+    total: int,
+    final: Estimate,
+    ends_mitigated: bool = False,
 ) -> "tuple[Figure, Axes]":
     """Draw each round's shots, energy and standard error, and the energy after `total` shots."""
     figure, axes = _pyplot("result.draw").subplots(figsize=(6.4, 4), layout="constrained")
@@ -78,7 +81,7 @@ def draw_training(
 
     shots, energies, errors = np.transpose(rounds)
     points, blue, red = (shots.cumsum(), energies, errors), "#0072B2", _COLOURS["X"]
-    label = "rounds"
+    label = "rounds" if final.unmitigated is None or ends_mitigated else "rounds, unmitigated"
     if len(rounds) > _MOST_BARS:
         axes.plot(*points[:2], ".", color=blue, alpha=0.25, markersize=4, label=label)
         points, label = _pooled(shots, energies, errors), "their means"

@@ -115,4 +115,4 @@ class Minimum:
         If there are many rounds, each is a faint dot, and the error bars are those of their means.
         """
         rounds = [(r.shots, r.energy, r.std_error) for r in self.history]
-        return draw_training(rounds, self.shots, self.energy)
+        return draw_training(rounds, self.shots, self.energy, self.history[-1].mitigated)

@@ -85,7 +85,8 @@ class MitigatedSampler:
                 break
         measurement.run(self._setup.backend)
         estimate = measurement.estimate()
-        return estimate.value, with_some_doubt(estimate.std_error**2), estimate.shots
+        # A calibration's error is left out, since no number of shots would lower it.
+        return estimate.value, with_some_doubt(estimate._shot_variances()), estimate.shots
 
     def _plan(self, combination: Combination, each: int) -> tuple[Measurement, int]:
         """Return the planned measurement, and the most shots that it will take."""

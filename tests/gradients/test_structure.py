@@ -214,7 +214,7 @@ def test_the_phase_gates_that_a_device_can_afford(extra_gates, layers, phases, m
         seen.extend(made := inner(replace(energy, extra_gates=extra_gates), *args))
         return made
 
-    monkeypatch.setattr("pl_shadowgrouping.workflow.device.gradient_experiments", watched)
+    monkeypatch.setattr("pl_shadowgrouping.estimation.combination.gradient_experiments", watched)
     node = qml.QNode(
         lambda p: (qml.Hadamard(0), circuit(p))[1], qml.device("default.qubit", seed=1)
     )

@@ -7,12 +7,14 @@ import numpy as np
 import pennylane as qml
 import pytest
 
+import pl_shadowgrouping as sg
 from pl_shadowgrouping.training.sampler import SlopeRequest, SlopeSampler
 from pl_shadowgrouping.training.sampler_mitigated import MitigatedSampler
 from pl_shadowgrouping.training.sampler_plans import RoundPlanner
 from pl_shadowgrouping.workflow.objective import objective_of
 
 from ..helpers import X
+from ..stand_ins import Paid
 from .test_minimize import exact, node, two_spins
 
 POINT = np.array([0.4, -0.7])
@@ -120,3 +122,12 @@ def test_mitigated_rounds_are_within_their_errors_and_their_shots():
     errors = energies - [exact(point, ideal) for point in points]
     assert (np.abs(errors) < 4 * variances**0.5).all()
     assert 4 * variances.max() ** 0.5 < 0.02  # the bias without mitigation is 0.027 and more
+
+
+def test_the_noise_of_mitigated_rounds_falls_with_their_shots_under_a_rough_calibration():
+    device = Paid(2, rates=0.05)
+    options = {"mitigation": "extrapolation", "calibration": sg.calibrate(device, shots=500)}
+    setup, planner = planner_of(node(device=device), **options)
+    sampler = MitigatedSampler(setup, planner, 10**7, 8, np.ones(2))
+    [few], [many] = (sampler.energies(POINT[None], shots)[1] for shots in (3000, 300_000))
+    assert many < few / 30
