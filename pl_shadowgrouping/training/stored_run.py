@@ -84,24 +84,6 @@ def _gates_on_device(energy: Energy) -> list[Operator]:
     return list(transformed.applied(state).operations)
 
 
-def run_name(backend: Backend, start: LinearisedCost, settings: Sequence[object]) -> str:
-    """Hash the device, the cost at the start and the call's own settings."""
-    assert backend.stored is not None
-    summands = [
-        (
-            list(s.energy.operations),
-            question(s.energy.planner, s.energy.planner.table, s.energy.planner.sector),
-            s.energy.coeffs,
-            [np.round(part, _DIGITS) + 0.0 for part in (s.weights, s.by_weight, s.by_angle)],
-        )
-        for s in start.summands
-    ]
-    classical = np.round(np.append(start.constant, start.constant_slopes), _DIGITS) + 0.0
-    return fingerprint(
-        backend.stored.device_key, summands, classical, start.separate, settings
-    ).hex()
-
-
 class StoredRun(Generic[State]):
     """Takes a search's steps for it. Without a checkpoint, it does nothing else."""
 

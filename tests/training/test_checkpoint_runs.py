@@ -14,7 +14,15 @@ from pl_shadowgrouping.training import run
 from pl_shadowgrouping.training.interface import Step
 from pl_shadowgrouping.training.sampler import SlopeRequest
 
-from ..backends.checkpoint_calls import MINIMA, Numbered, excitations, hydrogen, qnode
+from ..backends.checkpoint_calls import (
+    MINIMA,
+    Numbered,
+    excitations,
+    hydrogen,
+    ising,
+    layers,
+    qnode,
+)
 from ..backends.test_checkpoint_releases import another_planner, is_empty, lines, results, stored
 
 slow = pytest.mark.slow
@@ -170,6 +178,31 @@ def test_a_run_that_fails_again_and_again_ends_as_an_unbroken_one(name, tmp_path
     assert (device.paid, found.shots, is_empty(path)) == (1, whole.shots, True)
     assert found.params.tolist() == whole.params.tolist()
     assert found.energy.value == whole.energy.value
+
+
+@slow
+@pytest.mark.parametrize("change", ["angle", "noise"])
+def test_a_cost_that_only_starts_alike_takes_no_stored_round(change, tmp_path):
+    def minimum(is_changed, **options):
+        device = qml.device("default.mixed", wires=2, seed=1)
+        if change == "noise":
+            device = qml.noise.insert(device, qml.AmplitudeDamping, 0.2 if is_changed else 0.0)
+        turn = qml.math.sin if is_changed and change == "angle" else lambda angles: angles
+        node = qnode(device, lambda angles: layers(turn(angles)), ising)
+        return sg.minimize(node, np.zeros(2), max_shots=4000, max_rounds=4, **options)
+
+    seen = []
+
+    def interrupt(latest):
+        seen.append(latest.energy)
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        minimum(False, checkpoint=tmp_path / "a", callback=interrupt)
+    found = minimum(True, checkpoint=tmp_path / "a")
+    assert found.history[2].energy != seen[2]
+    assert not is_empty(tmp_path / "a")
 
 
 @slow
