@@ -59,6 +59,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def test_every_page_is_in_the_table_of_contents():
+    listed = set((DOCS / "index.md").read_text("utf-8").splitlines())
+    pages = {page.relative_to(DOCS).with_suffix("").as_posix() for page in DOCS.rglob("*.md")}
+    assert pages - listed == {"index"}
+
+
 @pytest.mark.parametrize("page", TUTORIALS, ids=page_name)
 def test_a_tutorial_has_a_picture_and_a_check(page):
     code = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
