@@ -12,8 +12,9 @@ from .hamiltonians import FOLDERS, MAPPINGS, MODELS, model, molecule
 
 
 class Bench:
-    def __init__(self, out, folder, quick):
-        self.out, self.folder, self.quick = out, folder, quick
+    def __init__(self, out, folder, quick, release=None):
+        """`release` is a checkout of an earlier version, with which the judge compares."""
+        self.out, self.folder, self.quick, self.release = out, folder, quick, release
         self.cache = (
             out / "cache" / f"{'published' if folder else 'built'}-{self.size('full', 'quick')}"
         )

@@ -13,7 +13,8 @@ import numpy as np
 import pl_shadowgrouping as sg
 
 from .bench import table
-from .landscapes import MODELS, MOLECULES, landscape
+from .judge import report as judge
+from .landscapes import MOLECULES, landscape
 from .optimizers import RIVALS, Measured, Modelled, TooFewShotsError
 
 SEEDS, FEW_SEEDS = 10, 3
@@ -51,11 +52,8 @@ def ours(bench, name, start, budget, seed):
     with warnings.catch_warnings(action="ignore", category=sg.ShadowGroupingWarning):
         result = sg.minimize(problem.qnode(seed=seed), first_point(name, start, seed), **goal)
     seconds, energy = time.process_time() - began, problem.energy(result.params)
-    # A model has many local minima, and `converged` speaks of the nearest.
-    floor = lowest(name) if name in MOLECULES else problem.floor(result.params)
     return {
         "error": energy - lowest(name),
-        "left": energy - floor,
         "converged": result.converged,
         "shots": result.shots - result.energy.shots,
         "final": result.energy.shots,
@@ -126,15 +124,15 @@ def _runs(bench, measure, case, seeds=SEEDS):
 def _summary(name, runs):
     tolerance, keys = landscape(name).tolerance, ("shots", "final", "circuits", "rounds")
     medians = [round(np.median([run[key] for run in runs])) for key in keys]
-    within = sum(run["left"] <= tolerance for run in runs)
-    wrong = sum(run["converged"] and run["left"] > tolerance for run in runs)
+    within = sum(run["error"] <= tolerance for run in runs)
+    wrong = sum(run["converged"] and run["error"] > tolerance for run in runs)
     rounds, seconds = (max(run[key] for run in runs) for key in ("rounds", "seconds"))
     return [name, *medians, rounds, f"{within} of {len(runs)}", wrong, seconds]
 
 
 _HEADER = [
     *("problem", "shots of training", "of the final energy", "circuits", "rounds", "most rounds"),
-    *("within the tolerance", "wrongly converged", "most seconds"),
+    *("within the tolerance", "converged outside it", "most seconds"),
 ]
 
 
@@ -180,6 +178,4 @@ def report(bench):
     for start in bench.size(STARTS, ["zero"]):
         yield _molecules(bench, start)
     yield _equal_budgets(bench)
-    names = bench.size(MODELS, ["MaxCut, p = 1"])
-    rows = [_summary(name, _runs(bench, ours, (name, "zero", None))) for name in names]
-    yield table("Models, to their tolerance", _HEADER, rows)
+    yield from judge.report(bench)

@@ -58,11 +58,11 @@ def _groups(problem):
 
 
 class ModelSampler:
-    """A `Sampler` with no circuits. It raises `error` where the shots that are left are too few."""
+    """A `Sampler` with no circuits."""
 
-    def __init__(self, problem, seed, left, error=OutOfShotsError):
-        self.problem, self.left, self.circuits = problem, left, 0
-        self._rng, self._error = np.random.default_rng([seed, 1]), error
+    def __init__(self, problem, seed, left):
+        self.problem, self.left = problem, left
+        self._rng = np.random.default_rng([seed, 1])
         self._stack, self._shares, self._least = _groups(problem)
         self._turning = problem.model[2][2]
         self._factors = np.abs(problem.jacobian[self._turning])
@@ -98,9 +98,9 @@ class ModelSampler:
 
     def _pay(self, shots, least):
         if least > self.left:
-            raise self._error(least)
+            raise OutOfShotsError(least)
         shots = int(np.clip(shots, least, self.left))
-        self.left, self.circuits = self.left - shots, self.circuits + least
+        self.left -= shots
         return shots
 
     def slopes(self, questions, shots):

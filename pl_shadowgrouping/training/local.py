@@ -41,6 +41,11 @@ class Local(NamedTuple):
         negative = np.minimum(self.curvatures + _SIGNIFICANT * self.errors, 0)
         return (self.curvatures - margin * self.errors).clip(0) + negative
 
+    def signal(self, damping: float) -> float:
+        """Return what a damped step seems to gain, over what noise alone would seem to."""
+        weights = 1 / (np.abs(self.curvatures) + damping)
+        return float((self.slopes**2 @ weights) / (self.variances @ weights))
+
     def least_sure_axis(self) -> Array:
         """Return the axis that may curve down most, pointing downhill."""
         place = np.argmin(self.curvatures - _SIGNIFICANT * self.errors)

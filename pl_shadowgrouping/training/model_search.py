@@ -14,12 +14,13 @@ from ..support.bits import Array
 from .fitting import Fit, fit_cross, fit_guided, fit_slopes
 from .guided import LONGEST_TURN, guided_growth, guided_step
 from .interface import AnsatzFacts, Goal, Sampler, Step
-from .local import Local, lowest_point, most_gain
-from .pacing import LADDER, round_shots, shots_to_reach
+from .local import Local, lowest_point
+from .pacing import LADDER, round_shots, shots_to_reach, wanted_shots
 from .prior import Guide, read_expansion
 from .saddles import SaddleProbes
 from .sampler import SlopeRequest, Slopes
 from .state import History, SearchState, from_json, to_json
+from .stopping import prospect
 from .tuning import FOR_CROSS, FOR_EXCITATIONS, FOR_SHIFTS, Tuning
 
 # Energies tell a slope sooner than shifts do, if few parameters turn several gates each.
@@ -27,8 +28,6 @@ _CROSS_GATES, _CROSS_PARAMETERS = 3, 24
 _MOST_SHARING = 8  # gates; more of them on one angle hardly narrow the energy's features
 _NUDGE = 0.05  # radians, off a start that may be a saddle
 _ROUNDS_BEFORE_LOOKING = 2  # ahead; the first steps are too rough to go on with
-_LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
-_NEW_GROUND = 3.0
 _STILL = 0.25  # of the variance that the sampler allows for
 _RISE = 2.0  # standard errors
 _LEAST_RADIUS, _RECOVERY = 0.1, 1.4
@@ -174,76 +173,33 @@ class ModelSearch:
         return questions
 
     def _descend(self, state: SearchState, goal: Goal, left: int) -> SearchState:
-        tuning, scales = self.tuning, self._scales
+        tuning, scales, tolerance = self.tuning, self._scales, goal.tolerance or 0.0
         fitted = fit_cross if tuning.uses_cross else fit_slopes
         fit = fitted(state.history, state, scales, tuning)
-        trail = np.vstack([state.trail, state.best])[-tuning.trail :]
-        offsets = (np.array([state.centre, state.base, state.best]) - state.centre) * scales
-        base = Local.of(fit.model, min(offsets, key=fit.model.energy))
+        here, back, old = (np.array([state.centre, state.base, state.best]) - state.centre) * scales
+        base = Local.of(fit.model, min(here, back, old, key=fit.model.energy))
 
         radius = min(_RECOVERY * state.radius, tuning.radius)
-        if not state.is_trying and _has_risen(fit, state.history, offsets[1], scales):
-            radius = max(min(state.radius, float(np.linalg.norm(offsets[1]))) / 2, _LEAST_RADIUS)
+        if not state.is_trying and _has_risen(fit, state.history, back, scales):
+            radius = max(min(state.radius, float(np.linalg.norm(back))) / 2, _LEAST_RADIUS)
         damping = np.sqrt(base.variances.mean()) / self._jitter(state, fit, goal, left)
         end = Local.of(fit.model, lowest_point(fit.model, base, damping, radius))
         if state.is_trying and base.point.any():
             # A valley bends, so the point tried lies on its wall. Compare the floor beside it.
-            tried = Local.of(fit.model, offsets[0])
+            tried = Local.of(fit.model, here)
             floor = lowest_point(fit.model, tried, damping, tuning.radius)
             if fit.model.energy(floor) < fit.model.energy(end.point):
                 base, end = tried, Local.of(fit.model, floor)
+
         best = state.centre + end.point / scales
-
-        # The rule for stopping.
-        curvatures = end.cautious_curvatures(tuning.curvature_margin * np.sqrt(self._count))
-        reach = tuning.reach * self._count**0.25 * self._sharing.mean()
-        unseen = tuning.noise_weight * end.variances
-        gain = most_gain(end.slopes**2 + unseen, curvatures, reach)
-        may_be_flat = curvatures.min() <= 0
-        recent = trail if may_be_flat else trail[-1:]
-        highest = max(map(fit.model.energy, (recent - state.centre) * scales))
-        progress = highest - fit.model.energy(end.point)
-        progress_is_large = (
-            progress > _NEW_GROUND * (goal.tolerance or 0) and state.tries >= tuning.tries
-        )
-        if len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
-            progress = np.inf
-        # A saddle has no slope either, so a flat direction is tried before the search may end.
-        is_due = may_be_flat and gain <= tuning.try_from * (goal.tolerance or 0)
-        tries = is_due and state.tries < tuning.tries
-        if tries:
-            progress = np.inf
-
-        # The rule for the shots.
-        weights = 1 / (np.abs(base.curvatures) + damping)
-        signal = (base.slopes**2 @ weights) / (base.variances @ weights)
-        quiet = tuning.quiet * (1 + (state.rounds / tuning.patience) ** 2)
-        hidden, shots = most_gain(unseen, curvatures.clip(0), reach), float(state.last_shots)
-        if state.is_trying:
-            shots /= tuning.try_share
-        elif signal > tuning.loud * quiet:
-            shots /= tuning.growth
-        elif signal < quiet and hidden > tuning.aim * (goal.tolerance or 0):
-            shots *= tuning.growth
-
-        centre = best
-        if _shows_nothing(state.history):
-            signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
-            centre = best + tuning.radius * signs / scales
-        elif tries:
-            centre = (
-                best + tuning.try_length * self._sharing.mean() * end.least_sure_axis() / scales
-            )
-        elif (
-            state.rounds >= _ROUNDS_BEFORE_LOOKING
-            and not state.is_trying
-            and radius >= state.radius
-        ):
-            centre = best + tuning.look_ahead * (best - state.best)
+        trail = np.vstack([state.trail, state.best])[-tuning.trail :]
+        offsets, radian = (trail - state.centre) * scales, self._sharing.mean()
+        ahead = prospect(fit.model, end, offsets, state.tries, radian, tolerance, tuning)
+        shots = wanted_shots(state, base.signal(damping), ahead, tolerance, tuning)
         return replace(
             state,
             best=best,
-            centre=centre,
+            centre=best + self._lead(state, best, end, ahead.must_try, radius),
             base=state.centre + base.point / scales,
             trail=trail,
             arms=_arms(fit, end, state.history) if tuning.uses_cross else state.arms,
@@ -251,12 +207,26 @@ class ModelSearch:
             radius=radius,
             size=fit.size,
             length=fit.model.kernel.length,
-            next_shots=max(shots * (tuning.try_share if tries else 1), self._first_shots),
-            gain=gain,
-            is_trying=bool(tries),
-            tries=0 if progress_is_large else state.tries + int(tries),
-            remaining=max(gain, tuning.trail_weight * progress),
+            next_shots=max(shots, self._first_shots),
+            tries=ahead.tries,
+            is_trying=ahead.must_try,
+            gain=ahead.gain,
+            remaining=ahead.remaining,
         )
+
+    def _lead(
+        self, state: SearchState, best: Array, end: Local, must_try: bool, radius: float
+    ) -> Array:
+        """Return how far from the new best point the next round measures."""
+        tuning = self.tuning
+        if _shows_nothing(state.history):
+            signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
+            return tuning.radius * signs / self._scales
+        if must_try:
+            return tuning.try_length * self._sharing.mean() * end.least_sure_axis() / self._scales
+        if state.rounds < _ROUNDS_BEFORE_LOOKING or state.is_trying or radius < state.radius:
+            return np.zeros(self._count)
+        return tuning.look_ahead * (best - state.best)
 
     def _jitter(self, state: SearchState, fit: Fit, goal: Goal, left: int) -> float:
         """Return how far noise may move a flat direction in this step."""

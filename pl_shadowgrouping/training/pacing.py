@@ -5,6 +5,7 @@ import numpy as np
 from .guided import BUDGET_GROWTH
 from .interface import Goal
 from .state import SearchState
+from .stopping import Prospect
 from .tuning import Tuning
 
 LADDER = np.logspace(0, 20, 41)  # total shots, at which a state keeps its outlook
@@ -25,7 +26,25 @@ def shots_to_reach(state: SearchState, tolerance: float) -> float:
     return max(float(total), state.spent)
 
 
+def wanted_shots(
+    state: SearchState, signal: float, ahead: Prospect, tolerance: float, tuning: Tuning
+) -> float:
+    """Grow while noise drowns the slopes and hides too much, and shrink when they are clear."""
+    shots, quiet = (
+        float(state.last_shots),
+        tuning.quiet * (1 + (state.rounds / tuning.patience) ** 2),
+    )
+    if state.is_trying:
+        shots /= tuning.try_share
+    elif signal > tuning.loud * quiet:
+        shots /= tuning.growth
+    elif signal < quiet and ahead.hidden > tuning.aim * tolerance:
+        shots *= tuning.growth
+    return shots * tuning.try_share if ahead.must_try else shots
+
+
 def round_shots(state: SearchState, goal: Goal, left: int, tuning: Tuning) -> float:
+    """Return the shots of the next round, given those that are left."""
     rounds_left = np.inf if goal.max_rounds is None else max(goal.max_rounds - state.rounds, 1)
     if goal.tolerance is None and not state.guided:
         # Jobs should not cost more than the shots do.

@@ -9,6 +9,7 @@ import numpy as np
 from ..support.bits import Array
 
 VERSION = 1
+_UNBOUNDED = ("gain", "remaining")  # JSON has no infinity, so null stands for it
 
 
 class History(NamedTuple):
@@ -27,6 +28,14 @@ class History(NamedTuple):
     def empty(cls, size: int) -> "History":
         numbers, rows = np.zeros(0), np.zeros((0, size))
         return cls(rows, numbers, numbers, numbers, rows, rows, rows, rows)
+
+    @property
+    def is_whole(self) -> bool:
+        points = {
+            len(own) for own in (self.points, self.energies, self.energy_variances, self.stale)
+        }
+        derivatives = (self.slopes, self.slope_variances, self.curvatures, self.curvature_variances)
+        return len(points) == 1 and set(map(len, derivatives)) in ({0}, points)
 
     def extended(self, new: "History", memory: int) -> "History":
         pairs = zip(self, new, strict=True)
@@ -82,13 +91,14 @@ def from_json(saved: Mapping[str, object], like: SearchState) -> SearchState:
             raise ValueError(f"The search's state has no {name}.")
         try:
             value = np.array(np.inf if saved[name] is None else saved[name], float)
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(f"The search's {name} is not made of numbers.") from error
         shape = np.shape(example)
         if shape and shape[0] == 0:  # it grows by rows
             shape = (len(value) if value.ndim else 0, *shape[1:])
             value = value if value.size else np.zeros(shape)
-        if value.shape != shape or np.isnan(value).any():
+        is_unbounded = name in _UNBOUNDED and value.shape == () and value == np.inf
+        if value.shape != shape or not (is_unbounded or np.isfinite(value).all()):
             raise ValueError(f"The search's {name} does not fit this circuit.")
         return value
 
@@ -98,4 +108,6 @@ def from_json(saved: Mapping[str, object], like: SearchState) -> SearchState:
         value = read(name, example)
         values[name] = value if isinstance(example, np.ndarray) else type(example)(value)
     history = History(*(read(name, own) for name, own in like.history._asdict().items()))
+    if not history.is_whole:
+        raise ValueError("The search's history lacks some of its rows.")
     return SearchState(history=history, **values)  # type: ignore[arg-type]

@@ -1,0 +1,57 @@
+"""The rule for stopping: how much may still be gained near the best point.
+
+The model bounds that gain with cautious curvatures. Where one of them may be 0, the model alone is
+not believed, since a bent valley or a saddle looks the same. Then the last rounds must have gained
+little too, and some of them must have tried the flat directions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.bits import Array
+from .local import Local, most_gain
+from .surrogate import Surrogate
+from .tuning import Tuning
+
+_LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
+_NEW_GROUND = 3.0  # tolerances: a gain after which earlier tries no longer count
+
+
+class Prospect(NamedTuple):
+    gain: float  # that the model allows
+    hidden: float  # the part of it that noise alone makes
+    remaining: float  # what the search reports; infinite until it has seen enough
+    must_try: bool  # whether the next round tries a flat direction
+    tries: int  # so far, that round included
+
+
+def prospect(
+    model: Surrogate,
+    best: Local,
+    trail: Array,
+    tries: int,
+    radian: float,
+    tolerance: float,
+    tuning: Tuning,
+) -> Prospect:
+    """`trail` holds the earlier best points, and `radian` is the length that turns a gate by 1."""
+    count = len(best.point)
+    curvatures = best.cautious_curvatures(tuning.curvature_margin * np.sqrt(count))
+    reach, unseen = tuning.reach * count**0.25 * radian, tuning.noise_weight * best.variances
+    gain = most_gain(best.slopes**2 + unseen, curvatures, reach)
+    hidden = most_gain(unseen, curvatures.clip(0), reach)
+
+    may_be_flat = bool(curvatures.min() <= 0)
+    recent = trail if may_be_flat else trail[-1:]
+    progress = max(map(model.energy, recent)) - model.energy(best.point)
+    must_try = may_be_flat and gain <= tuning.try_from * tolerance and tries < tuning.tries
+    if must_try:
+        tries += 1
+    elif tries >= tuning.tries and progress > _NEW_GROUND * tolerance:
+        tries = 0
+
+    remaining = max(gain, tuning.trail_weight * progress)
+    if must_try or len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
+        remaining = np.inf
+    return Prospect(gain, hidden, remaining, must_try, tries)
