@@ -110,7 +110,10 @@ class Search(Protocol[State]):
         """
 
     def forecast(self, state: State, tolerance: float) -> float:
-        """Predict the shots of training to a tolerance, roughly, after at least one round."""
+        """Predict the shots of training to a tolerance, after at least one round.
+
+        Only the order of magnitude is meant. It errs high for an energy without flat directions.
+        """
 
     def reopen(self, state: State) -> State:
         """Prepare for a slightly different energy, as when the sampler begins to mitigate."""

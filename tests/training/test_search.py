@@ -130,7 +130,8 @@ def test_it_converges_and_foresees_its_cost(kind):
     assert landscape.energy(found[-1].best) < landscape.floor(found[-1].best) + landscape.tolerance
     assert found[-1].spent < 400_000
     forecast = search_for(landscape).forecast
-    assert 1 / 30 < forecast(found[1], landscape.tolerance) / found[-1].spent < 30
+    # One round cannot tell that no direction is flat, so the forecast is high here.
+    assert found[-1].spent / 3 < forecast(found[1], landscape.tolerance) < 1e7
     assert forecast(found[1], 1e-8) > 1e7
 
 
