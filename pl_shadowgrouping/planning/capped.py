@@ -47,7 +47,7 @@ def start_search(
 ) -> CoverSearch:
     # The marginal gain of Σ h²/N² is the square of the paper's weight. Algorithm 1 evens out the
     # largest weight of each setting, and the paper's Σ |h|/√N would even out their sum, which
-    # overfeeds large families; see docs/architecture.md.
+    # overfeeds large families; see docs/planner.md.
     sizes = np.abs(terms.table.coeffs)
     return CoverSearch(terms, families, budget, AllocationCost((sizes / sizes.max()) ** 2, 2), paid)
 
