@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
 from typing import Any, TypedDict
 
 import numpy as np
+import pennylane as qml
 
 from ..support.bits import Array
 from .covariance import CovarianceSource, calibration_deviations
 from .empirical_bounds import fixed_bound
 from .run import Run, WeightedSums
+
+_SAME_ERRORS = 1e-9  # relative; admits the rounding of a sum
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +77,11 @@ class Estimate:
     fidelity: Any = field(default=None, kw_only=True)
     mitigation: str | None = field(default=None, kw_only=True)
     systematic_error: Any = field(default=None, kw_only=True)
-    _covariance: CovarianceSource | None = field(default=None, compare=False, kw_only=True)
+    # `replace` hands it on, but `asdict` and its like do not list it.
+    _covariance: InitVar[CovarianceSource | None] = field(default=None, kw_only=True)
+
+    def __post_init__(self, _covariance: CovarianceSource | None) -> None:
+        vars(self)["_covariance"] = _covariance
 
     @cached_property
     def covariance(self) -> Array:
@@ -84,20 +91,24 @@ class Estimate:
         The matrix includes what the values share through a calibration or mitigation. One of more
         than 8,192 rows is refused.
         """
-        if self._covariance is not None:
-            return self._covariance.matrix()
+        if source := vars(self).get("_covariance"):
+            matrix, errors = source.matrix(), qml.pytrees.flatten(self.std_error)[0]
+            total = math.fsum(np.sum(np.square(error)) for error in errors)
+            # A copy with other errors, such as in other units, is not what the outcomes describe.
+            if np.isclose(matrix.trace(), total, rtol=_SAME_ERRORS, atol=0, equal_nan=True):
+                return matrix
         if isinstance(self.value, float):
             return np.array([[self.std_error**2]])
         raise ValueError(
             "This Estimate does not hold the outcomes that its covariance needs. Use one from "
-            "estimate or estimate_gradient."
+            "estimate or estimate_gradient, with its std_error unchanged."
         )
 
     def _shot_variances(self) -> Array:
         """Return the flat variances from the shots alone, without a calibration's error."""
-        if self._covariance is None:
-            return np.ravel(self.std_error) ** 2
-        return np.array(self._covariance.shot_variances)
+        if source := vars(self).get("_covariance"):
+            return np.array(source.shot_variances)
+        return np.ravel(self.std_error) ** 2
 
     def __float__(self) -> float:
         return float(self.value)

@@ -1,5 +1,7 @@
 """`Estimate.covariance`, against exact moments and the spread of repeated runs."""
 
+import dataclasses
+import json
 import pickle
 
 import numpy as np
@@ -150,6 +152,25 @@ def test_it_is_computed_once_when_read_and_survives_a_pickle(monkeypatch):
     copied = pickle.loads(pickle.dumps(result))
     assert result.covariance is result.covariance
     assert (copied.covariance == result.covariance).all()
+
+
+def test_a_copy_in_other_units_does_not_keep_the_covariance():
+    def doubled(result):
+        return dataclasses.replace(
+            result, value=np.multiply(2, result.value), std_error=np.multiply(2, result.std_error)
+        )
+
+    one, several = (sg.estimate(node)(PARAMS) for node in (qnode(), qnode(overlapping)))
+    assert doubled(one).covariance == pytest.approx(4 * one.covariance)
+    with pytest.raises(ValueError, match="std_error unchanged"):
+        _ = doubled(several).covariance
+    shifted = dataclasses.replace(several, value=np.add(several.value, 1))
+    assert (shifted.covariance == several.covariance).all()
+
+
+def test_the_fields_of_an_estimate_of_several_states_are_plain_numbers():
+    result = sg.estimate(qnode(shots=(1000, 2000)))(PARAMS)
+    assert json.loads(json.dumps(dataclasses.asdict(result)))["value"] == list(result.value)
 
 
 def test_past_its_size_only_the_covariance_is_refused(monkeypatch):
