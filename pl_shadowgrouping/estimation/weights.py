@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..statistics.calibration_error import Weighted
 from ..statistics.linear import LinearEstimator
 from ..statistics.run import MeasuredSum, Run, WeightedSums
 from ..statistics.selection import TermSelection
-from ..support.bits import Array
+from ..support.bits import Array, run_starts
 
 # Outputs that are multiples of one sum share its ranges, which take long. They tend to be
 # neighbours, such as the slopes of one energy, so a few recent sums are enough to remember.
@@ -33,6 +34,14 @@ class WeightedTerms(NamedTuple):
     experiment: Experiment
     terms: Array  # ascending
     coeffs: Array  # none is 0
+
+
+class _Entries(NamedTuple):
+    """One experiment's weights that are not 0, sorted by output and then by term."""
+
+    outputs: Array
+    terms: Array
+    coeffs: Array
 
 
 class OutputWeights:
@@ -84,22 +93,30 @@ class OutputWeights:
             found.append((factor, MeasuredSum(run.tables, selection) if selection else run))
         return found
 
+    def coeffs(self, experiment: Experiment, outputs: Array) -> sparse.csr_array:
+        """Return an experiment's (outputs, terms) weights. The outputs ascend, and miss none."""
+        served, terms, coeffs = self._entries[experiment]
+        starts = np.append(served.searchsorted(outputs), len(served))
+        shape = (len(outputs), experiment.weights.shape[1])
+        return sparse.csr_array((coeffs, terms, starts), shape=shape)
+
     @cached_property
     def _terms(self) -> list[list[WeightedTerms]]:
         by_output: list[list[WeightedTerms]] = [[] for _ in range(self.size)]
-        for experiments, weights in self.groups:
-            by_row = weights.T.tocsr()
-            for experiment in experiments:
-                # Rows that share shots are not independent, so they merge into one sum.
-                chosen = (experiment.scale * by_row[experiment.outputs]).T.tocsr()
-                coeffs = chosen @ experiment.weights
-                coeffs.eliminate_zeros()
-                coeffs.sort_indices()
-                for output in np.flatnonzero(np.diff(coeffs.indptr)).tolist():
-                    own = slice(coeffs.indptr[output], coeffs.indptr[output + 1])
-                    terms = WeightedTerms(experiment, coeffs.indices[own], coeffs.data[own])
-                    by_output[output].append(terms)
+        for experiment, (outputs, terms, coeffs) in self._entries.items():
+            starts = np.flatnonzero(np.diff(outputs, prepend=-1, append=-1)).tolist()
+            for first, last in pairwise(starts):
+                own = WeightedTerms(experiment, terms[first:last], coeffs[first:last])
+                by_output[outputs[first]].append(own)
         return by_output
+
+    @cached_property
+    def _entries(self) -> dict[Experiment, _Entries]:
+        return {
+            experiment: entries
+            for group in self.groups
+            for experiment, entries in zip(group.experiments, _entries_of(group), strict=True)
+        }
 
     def _selected(
         self, whole: LinearEstimator, terms: Array, coeffs: Array
@@ -115,3 +132,26 @@ class OutputWeights:
         if selection is None:
             selection = self._selections[key] = TermSelection.of(whole, terms, scaled)
         return factor, selection
+
+
+def _entries_of(group: WeightedExperiments) -> list[_Entries]:
+    """Lay the experiments' terms side by side, so that one product serves them all.
+
+    Rows that share shots are not independent, and the product merges them into one sum.
+    """
+    experiments, weights = group
+    if not experiments:
+        return []
+    firsts = run_starts(e.weights.shape[1] for e in experiments)
+    rows = np.concatenate([np.repeat(e.outputs, np.diff(e.weights.indptr)) for e in experiments])
+    columns = np.concatenate([e.weights.indices + firsts[k] for k, e in enumerate(experiments)])
+    scaled = np.concatenate([e.scale * e.weights.data for e in experiments])
+    product = weights @ sparse.csr_array((scaled, (rows, columns)), (weights.shape[1], firsts[-1]))
+    product.eliminate_zeros()
+    product.sort_indices()
+    owners = firsts.searchsorted(product.indices, side="right") - 1
+    order = owners.argsort(kind="stable")
+    outputs = np.repeat(np.arange(weights.shape[0]), np.diff(product.indptr))[order]
+    terms, coeffs = (product.indices - firsts[owners])[order], product.data[order]
+    starts = owners[order].searchsorted(np.arange(len(firsts))).tolist()
+    return [_Entries(outputs[a:b], terms[a:b], coeffs[a:b]) for a, b in pairwise(starts)]
