@@ -7,8 +7,8 @@ import pennylane as qml
 
 import pl_shadowgrouping as sg
 from pl_shadowgrouping.gradients.experiments import gradient_experiments
+from pl_shadowgrouping.workflow.pipeline_pass import value_of
 from pl_shadowgrouping.workflow.qnode import for_call, merged_request
-from pl_shadowgrouping.workflow.tracing import value_of
 
 from . import circuits
 from .bench import table

@@ -17,9 +17,11 @@ from .statistics.estimate import Estimate
 from .support.checks import check_count, warn
 from .support.versions import explaining_new_jax
 from .workflow.call import check_qnode, check_returns_energies, set_up_call
+from .workflow.pipeline_pass import value_of
 from .workflow.qnode import for_call, merged_request
 from .workflow.request import Request
-from .workflow.tracing import Argnums, as_vector, flatten, gradient_of, value_of
+from .workflow.tracing import gradient_of
+from .workflow.vectors import Argnums, as_vector, flatten
 
 DEFAULT_MAX_SHOTS = 10**8
 _ROUNDS_OPTIONS = ("precision", "std_error", "max_shots")
