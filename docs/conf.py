@@ -22,7 +22,7 @@ extensions = [
     "running_tutorials",
 ]
 
-smartquotes = False  # quotes in the docstrings are Python's
+smartquotes_action = "De"  # dashes and ellipses, but not quotes, which are often Python's
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4  # the anchors that a repository's viewer gives to headings
 
