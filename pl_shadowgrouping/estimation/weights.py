@@ -36,7 +36,7 @@ class WeightedTerms(NamedTuple):
     coeffs: Array  # none is 0
 
 
-class _Entries(NamedTuple):
+class TermEntries(NamedTuple):
     """One experiment's weights that are not 0, sorted by output and then by term."""
 
     outputs: Array
@@ -95,15 +95,20 @@ class OutputWeights:
 
     def coeffs(self, experiment: Experiment, outputs: Array) -> sparse.csr_array:
         """Return an experiment's (outputs, terms) weights. The outputs ascend, and miss none."""
-        served, terms, coeffs = self._entries[experiment]
+        served, terms, coeffs = self.entries[experiment]
         starts = np.append(served.searchsorted(outputs), len(served))
         shape = (len(outputs), experiment.weights.shape[1])
         return sparse.csr_array((coeffs, terms, starts), shape=shape)
 
+    def squares(self, experiment: Experiment) -> Array:
+        """(outputs,): the sum of the squared weights of an experiment's terms."""
+        outputs, _, coeffs = self.entries[experiment]
+        return np.bincount(outputs, coeffs**2, self.size)
+
     @cached_property
     def _terms(self) -> list[list[WeightedTerms]]:
         by_output: list[list[WeightedTerms]] = [[] for _ in range(self.size)]
-        for experiment, (outputs, terms, coeffs) in self._entries.items():
+        for experiment, (outputs, terms, coeffs) in self.entries.items():
             starts = np.flatnonzero(np.diff(outputs, prepend=-1, append=-1)).tolist()
             for first, last in pairwise(starts):
                 own = WeightedTerms(experiment, terms[first:last], coeffs[first:last])
@@ -111,7 +116,7 @@ class OutputWeights:
         return by_output
 
     @cached_property
-    def _entries(self) -> dict[Experiment, _Entries]:
+    def entries(self) -> dict[Experiment, TermEntries]:
         return {
             experiment: entries
             for group in self.groups
@@ -134,7 +139,7 @@ class OutputWeights:
         return factor, selection
 
 
-def _entries_of(group: WeightedExperiments) -> list[_Entries]:
+def _entries_of(group: WeightedExperiments) -> list[TermEntries]:
     """Lay the experiments' terms side by side, so that one product serves them all.
 
     Rows that share shots are not independent, and the product merges them into one sum.
@@ -154,4 +159,4 @@ def _entries_of(group: WeightedExperiments) -> list[_Entries]:
     outputs = np.repeat(np.arange(weights.shape[0]), np.diff(product.indptr))[order]
     terms, coeffs = (product.indices - firsts[owners])[order], product.data[order]
     starts = owners[order].searchsorted(np.arange(len(firsts))).tolist()
-    return [_Entries(outputs[a:b], terms[a:b], coeffs[a:b]) for a, b in pairwise(starts)]
+    return [TermEntries(outputs[a:b], terms[a:b], coeffs[a:b]) for a, b in pairwise(starts)]
