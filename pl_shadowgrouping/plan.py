@@ -66,7 +66,7 @@ class Plan:
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
-        """The Hamiltonian's wires, sorted: numbers, then strings, then others.
+        """The Hamiltonian's wires, sorted with numbers first, then strings, then others.
 
         Letters and bits come in this order.
         """
