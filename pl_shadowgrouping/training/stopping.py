@@ -15,6 +15,7 @@ from .surrogate import Surrogate
 from .tuning import Tuning
 
 _LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
+_TAIL = 2.0  # twice the mean of χ², times 1 + this / n, is exceeded in at most 2% of cases
 _NEW_GROUND = 3.0  # tolerances: a gain after which earlier tries no longer count
 
 
@@ -38,11 +39,13 @@ def prospect(
     """`trail` holds the earlier best points, and `radian` is the length that turns a gate by 1."""
     count = len(best.point)
     curvatures = best.cautious_curvatures(tuning.curvature_margin * np.sqrt(count))
-    reach, unseen = tuning.reach * count**0.25 * radian, tuning.noise_weight * best.variances
+    may_be_flat, weight = bool(curvatures.min() <= 0), tuning.noise_weight
+    if not may_be_flat:  # the bound alone decides, so it must allow for unlucky noise
+        weight = max(weight, 1 + _TAIL / count)
+    reach, unseen = tuning.reach * count**0.25 * radian, weight * best.variances
     gain = most_gain(best.slopes**2 + unseen, curvatures, reach)
     hidden = most_gain(unseen, curvatures.clip(0), reach)
 
-    may_be_flat = bool(curvatures.min() <= 0)
     recent = trail if may_be_flat else trail[-1:]
     progress = max(map(model.energy, recent)) - model.energy(best.point)
     must_try = may_be_flat and gain <= tuning.try_from * tolerance and tries < tuning.tries
