@@ -23,9 +23,9 @@ from .support.bits import Array, unpack
 from .support.checks import check_count
 from .support.files import FilePath
 from .support.versions import check_on_qubits
+from .workflow.pipeline_pass import value_of
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.request import Request
-from .workflow.tracing import value_of
 
 
 def calibrate(

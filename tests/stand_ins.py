@@ -143,7 +143,7 @@ class BraketService:
         replies = [part["executableResults"][0] for part in result.get("programResults", ())]
         for reply, qubits in zip(replies or [result], named, strict=True):
             if qubits:  # the reply names the chip's own
-                reply["measuredQubits"] = qubits
+                reply["measuredQubits"] = [qubits[k] for k in reply["measuredQubits"]]
                 for entry in reply.get("resultTypes", ()):
                     entry["type"]["targets"] = [qubits[k] for k in entry["type"]["targets"]]
         if number in self.spoils:
@@ -224,6 +224,10 @@ class BraketChip(BraketService):
         }
     )
 
+    MOST_TURNS = MappingProxyType(
+        {"gpi": [1], "gpi2": [1], "prx": [0.5, 1], "ms": [1, 1, 0.25], "zz": [0.25], "xx": [0.25]}
+    )
+
     def __init__(self, maker):
         """Where not all qubits are connected, five stand in a line that starts at `first`."""
         super().__init__()
@@ -260,10 +264,16 @@ class BraketChip(BraketService):
         if "Debias" in request.get("deviceParameters", "") and request["shots"] < 2500:
             raise ValueError("Debiasing needs 2500 shots.")
         for name, angles, qubits in self.boxed(source):
-            is_quarter = name != "rx" or abs(float(angles)) in (np.pi / 2, np.pi)
             fits = any(set(qubits) <= set(pair) for pair in self.pairs or [qubits])
-            if name not in map(str.lower, self.gates) or not is_quarter or not fits:
+            if name not in map(str.lower, self.gates) or not fits or not self._takes(name, angles):
                 raise ValueError(f"{name}({angles}) on {qubits} is not native to {self.maker}.")
+
+    def _takes(self, name, angles):
+        values = [float(angle) for angle in angles.split(",") if angle]
+        if name == "rx":
+            return abs(values[0]) in (np.pi / 2, np.pi)
+        most = self.MOST_TURNS.get(name, ())
+        return all(0 <= v <= 2 * np.pi * turns for v, turns in zip(values, most, strict=False))
 
     @staticmethod
     def boxed(source):
@@ -293,7 +303,7 @@ _IONQ_GATES = {"x": qml.X, "y": qml.Y, "z": qml.Z, "h": qml.H, "s": qml.S, "cnot
 _IONQ_GATES |= {"rx": qml.RX, "ry": qml.RY, "rz": qml.RZ, "t": qml.T}
 
 
-def _native_to_ionq(gate):
+def native_to_ionq(gate):
     """The matrices of IonQ's guide to native gates, whose angles are in turns."""
 
     def axis(phase):
@@ -321,7 +331,7 @@ def ionq_service(distort=lambda histogram: histogram):
         qubits, operations = job["input"]["qubits"], []
         for gate in gates:
             if "phase" in gate or "phases" in gate:
-                operations.append(_native_to_ionq(gate))
+                operations.append(native_to_ionq(gate))
                 continue
             wires = [gate[role] for role in ("control", "target") if role in gate]
             angles = [gate["rotation"]] if "rotation" in gate else []

@@ -1,30 +1,27 @@
 """The general path, which any PennyLane device takes. A provider's file changes what it must."""
 
-import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
-from importlib.metadata import entry_points
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
-from pennylane.typing import PostprocessingFn, Result, ResultBatch
+from pennylane.typing import Result, ResultBatch
 
 from ..circuits import gates
-from ..circuits.amplification import folded, is_foldable, split_scale
+from ..circuits.amplification import folded, split_scale
 from ..circuits.energy import ExtraGates
 from ..planning.limits import ShotRange
 from ..readout.circuits import Circuit
 from ..readout.rates import Calibration
 from ..support import private
-from . import transformed
+from . import folding, transformed
 from .fingerprints import fingerprint
+from .jobs import Accepted, Item, PreparedItem, Receipt, in_batches, with_equal_shots
 from .replies import JobFailedError
 from .simulator import SIMULATORS, class_name
 
@@ -37,30 +34,6 @@ _FREE = SIMULATORS | {
 }
 _SAMPLES_AT_ONCE = 2 * 10**7  # bits
 _USUAL_WIDTH = 16  # wires, of a device that does not say
-# Packages whose devices are known to have no compiler of their own.
-_WITHOUT_COMPILER = {"pennylane", "pennylane_lightning", "pennylane_cirq", "pennylane_qulacs"}
-
-Item: TypeAlias = Circuit | QuantumScript  # one of ours, or a tape of the user's other measurements
-
-
-class PreparedItem(NamedTuple):
-    """An item that has passed the device's checks."""
-
-    item: Item
-    tapes: Sequence[Any]  # or whatever else the provider runs
-    finish: PostprocessingFn
-
-
-class Receipt(NamedTuple):
-    """A job that a service has accepted, and that runs on if this process dies."""
-
-    id: str
-    details: Any = None  # what else `collect` needs to read the job, in JSON's types
-    handle: Any = None  # the provider's own object, which a checkpoint cannot hold
-
-
-# Takes a receipt as soon as there is one, and the places in the job of the items that it covers.
-Accepted: TypeAlias = Callable[[Receipt, Sequence[int]], None]
 
 
 class Provider:
@@ -127,6 +100,11 @@ class Provider:
         return ShotRange()
 
     @property
+    def released_shot_range(self) -> ShotRange:
+        """The range under which the calls in checkpoints of versions 1 and 2 were planned."""
+        return self.shot_range
+
+    @property
     def most_in_flight(self) -> float:
         """How many receipts may be open at a time."""
         return float("inf")
@@ -138,10 +116,7 @@ class Provider:
 
     def why_not_amplify(self) -> str | None:
         """Give the reason and the remedy, if a compiler may take the folded gates out again."""
-        inner = self.device.target_device if self._legacy else self.device
-        package = type(inner).__module__.partition(".")[0]
-        is_declared = getattr(self.device, "runs_gates_as_given", False)
-        if is_declared or package not in _other_plugins():
+        if not folding.may_have_compiler(self.device):
             return None
         return (
             f"{self.device.name} may have a compiler that removes a gate followed by its inverse. "
@@ -209,40 +184,25 @@ class Provider:
             transformed.own_pipeline(self.device, c) for c in (counting(config), config)
         )
         prepared, states = [], dict[int, Sequence[Operator]]()
-        checked = set[int]()
+        amplified = dict[int, Circuit]()  # shifted circuits have the same kinds of gates
         for item in items:
             if isinstance(item, QuantumScript):
                 prepared.append(PreparedItem(item, *theirs([item])))
             elif item.is_native:
                 prepared.append(PreparedItem(item, [item.tape(qml.sample)], tuple))
             else:
+                state, scale = split_scale(item.operations)
                 if id(item.operations) not in states:
-                    state, scale = split_scale(item.operations)
                     states[id(item.operations)] = folded(state, scale) if scale else state
+                    if scale and scale > 1:
+                        amplified.setdefault(len(state), item)
                 measures = any(isinstance(gate, gates.MEASURING) for gate in item.operations)
                 measurement = qml.sample if self.is_free and not measures else qml.counts
-                tape = item._replace(operations=states[id(item.operations)]).tape(measurement)
+                tape = folding.with_readout(states[id(item.operations)], item, measurement)
                 prepared.append(PreparedItem(item, *ours([tape])))
-                if id(item.operations) not in checked:
-                    checked.add(id(item.operations))
-                    self._check_folds(item, prepared[-1].tapes, ours)
+        for circuit in amplified.values():
+            folding.check_preprocessing(self.device, circuit, ours)
         return prepared
-
-    def _check_folds(
-        self, circuit: Circuit, tapes: Sequence[QuantumScript], pipeline: qml.CompilePipeline
-    ) -> None:
-        """Refuse a device whose own preprocessing takes folded gates out again."""
-        state, scale = split_scale(circuit.operations)
-        if scale is None or scale == 1:
-            return
-        single = folded(state, 1)
-        plain = pipeline([circuit._replace(operations=single).tape()])[0]
-        before, after = (_entangling(own) for own in (plain, tapes))
-        if before and after <= before and any(is_foldable(g) for g in single if len(g.wires) > 1):
-            raise ValueError(
-                f"The preprocessing of {self.device.name} removes a gate that is followed by its "
-                "inverse, so its noise cannot be amplified. Pass mitigation='twin'."
-            )
 
     def start(self, job: Sequence[PreparedItem], config: ExecutionConfig) -> Receipt | None:
         """Submit a job without waiting for it, or return None to have `execute` run it."""
@@ -307,51 +267,9 @@ class Provider:
                 bits.state = type(bits)([int(bits.random_raw()), *mark]).state
 
 
-def _entangling(tapes: Sequence[QuantumScript]) -> int:
-    return sum(len(gate.wires) > 1 for tape in tapes for gate in tape.operations)
-
-
-@cache
-def _other_plugins() -> set[str]:
-    """Return the installed packages that offer a device of which we know nothing."""
-    points = entry_points(group="pennylane.plugins")
-    return {point.module.partition(".")[0] for point in points} - _WITHOUT_COMPILER
-
-
 def counting(config: ExecutionConfig) -> ExecutionConfig:
     """Counts are reduced in NumPy, so they need none of the fixed shapes that JAX asks for."""
     mcm_config = config.mcm_config
     if mcm_config.postselect_mode == "pad-invalid-samples":
         mcm_config = replace(mcm_config, postselect_mode="hw-like")
     return replace(config, interface=qml.math.Interface.NUMPY, mcm_config=mcm_config)
-
-
-def with_equal_shots(
-    prepared: Sequence[PreparedItem], most_shots: float = math.inf, most_circuits: float = math.inf
-) -> list[list[int]]:
-    batches = defaultdict(list)
-    for index, ready in enumerate(prepared):
-        batches[ready.item.shots].append(index)
-    return [
-        job
-        for batch in batches.values()
-        for job in in_batches(batch, prepared, most_shots, most_circuits)
-    ]
-
-
-def in_batches(
-    indices: Sequence[int],
-    prepared: Sequence[PreparedItem],
-    most_shots: float,
-    most_circuits: float = math.inf,
-) -> list[list[int]]:
-    jobs: list[list[int]] = []
-    held = most_shots
-    for index in indices:
-        count = qml.measurements.Shots(prepared[index].item.shots).total_shots or 0
-        if not jobs or held + count > most_shots or len(jobs[-1]) >= most_circuits:
-            jobs.append([])
-            held = 0
-        jobs[-1].append(index)
-        held += count
-    return jobs

@@ -1,15 +1,19 @@
-"""Whether a calibration holds for a device, here and now."""
+"""What holds for a device here and now: a calibration, and the limits on its shots."""
 
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
+from ..planning.limits import ShotRange
 from ..readout.rates import VERSION, Calibration
 from ..support.checks import warn
 from . import transformed
 from .fingerprints import fingerprint
+from .general import Provider
+from .journal import Checkpoint
 from .providers import provider_of
 
 _FRESH = timedelta(days=1)  # providers calibrate about daily
@@ -36,6 +40,13 @@ def _attached_noise(device: Device) -> str:
     tapes, _ = qml.CompilePipeline(noisy)([QuantumScript([], [qml.expval(word)], shots=1)])
     channels = sorted(fingerprint(channel) for tape in tapes for channel in tape.operations)
     return f"attached noise {fingerprint(channels).hex()[:8]}" if channels else ""
+
+
+def shot_range_of(provider: Provider, checkpoint: Path | None) -> ShotRange:
+    """A call that an earlier release began needs that release's limits to find its circuits."""
+    now, then = provider.shot_range, provider.released_shot_range
+    is_resumed = now != then and checkpoint and Checkpoint(checkpoint).earlier_versions()
+    return then if is_resumed else now
 
 
 def check_calibration(calibration: Calibration, device: Device) -> None:

@@ -6,8 +6,8 @@ import pytest
 
 import pl_shadowgrouping as sg
 from pl_shadowgrouping.backends import backend
-from pl_shadowgrouping.backends.general import JobFailedError
 from pl_shadowgrouping.backends.providers import provider_of
+from pl_shadowgrouping.backends.replies import JobFailedError
 
 from ..helpers import X, Y, Z
 from ..stand_ins import BraketService, braket_device
@@ -155,6 +155,11 @@ def test_a_device_that_may_move_qubits_takes_no_calibration(options, message):
     with pytest.raises(ValueError, match=message):
         sg.dry_run(qml.QNode(bell, device, shots=60), calibration=calibration)()
     assert not service.requests
+    if options:
+        device = served(service, "tasks", can_fix_qubits=True, disable_qubit_rewiring=True)
+        energy = sg.estimate(qml.QNode(bell, device, shots=60), calibration=calibration)
+        assert energy().value == pytest.approx(7)
+    assert sg.estimate(qml.QNode(bell, device, shots=60))().value == pytest.approx(7)
 
 
 def test_a_noise_model_belongs_to_the_device():

@@ -1,11 +1,13 @@
 """What each provider runs when a circuit asks for several times its noise."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
 import pennylane as qml
 import pytest
 
+import pl_shadowgrouping as sg
 from pl_shadowgrouping.backends.providers import provider_of
 from pl_shadowgrouping.circuits.amplification import with_scale
 from pl_shadowgrouping.readout.circuits import Circuit
@@ -112,3 +114,33 @@ def test_aer_decays_as_the_scale_says(options):
     kept = [found[k]["011"] / shots for k in range(4)]
     expected = 0.25 + 0.75 * 0.9 ** np.array([1, 3, 5, 1])
     np.testing.assert_allclose(kept, expected, atol=4 * 0.5 / np.sqrt(shots))
+
+
+def test_noise_on_phases_gets_a_warning():
+    from qiskit_aer.noise import NoiseModel, depolarizing_error
+
+    def prepare(*noisy):
+        noise = NoiseModel()
+        noise.add_all_qubit_quantum_error(depolarizing_error(0.01, 1), noisy)
+        provider = provider_of(qml.device("qiskit.aer", wires=3, noise_model=noise))
+        provider.prepare([scaled(state(0.7), 3)], CONFIG, None)
+
+    with pytest.warns(sg.ShadowGroupingWarning, match=r"errors on \['rz'\].*out of the model"):
+        prepare("rz", "sx")
+    with warnings.catch_warnings(action="error", category=sg.ShadowGroupingWarning):
+        prepare("sx")
+
+
+def test_the_advice_for_a_gate_without_an_inverse():
+    from qiskit import QuantumCircuit, transpile
+    from qiskit.providers.fake_provider import GenericBackendV2
+    from qiskit.quantum_info import Operator
+
+    from pl_shadowgrouping.backends.providers.ibm.native_gates import with_noise_scaled
+
+    chip, circuit = GenericBackendV2(2, ["rz", "sx", "cx", "cs"], seed=1), QuantumCircuit(2)
+    circuit.cs(0, 1)
+    with pytest.raises(ValueError, match=r"gate cs, .* basis_gates=\['rz', 'sx', 'cx'\]"):
+        with_noise_scaled(circuit, 3, chip)
+    advised = transpile(circuit, basis_gates=["rz", "sx", "cx"])
+    assert Operator(with_noise_scaled(advised, 3, chip)).equiv(circuit)

@@ -177,6 +177,48 @@ def test_jobs_keep_within_their_time_on_a_slow_chip(shots, most):
         assert cost.seconds / cost.jobs < 0.95 * (most or 3 * 3600)
 
 
+def test_a_size_of_variants_runs_no_shot_in_vain():
+    device = remote(twirling=GATES | {"shots_per_randomization": 700})
+    with TwirlingService().serving() as service:
+        sg.estimate(layers(device, 1000))()
+    sent = service.jobs[0].twirling
+    assert (sent.num_randomizations, sent.shots_per_randomization) == (2, 500)
+    assert sg.dry_run(layers(device, 1001))().seconds == pytest.approx(2 + 1002 * 350e-6)
+
+
+@pytest.mark.parametrize(
+    "published", [{"default_rep_delay": 4e-3}, {"rep_delay_range": [4e-3, 5e-3]}], ids=str
+)
+@pytest.mark.parametrize("in_configuration", [False, True])
+def test_the_rest_is_read_wherever_it_is_published(published, in_configuration):
+    from qiskit.providers.fake_provider import GenericBackendV2
+
+    chip = GenericBackendV2(2, seed=0)
+    configuration = SimpleNamespace(simulator=False, **published)
+    vars(chip).update({"configuration": lambda: configuration} if in_configuration else published)
+    assert sg.dry_run(layers(remote(chip), 10_000))().seconds == pytest.approx(2 + 41)
+
+
+def test_a_rest_outside_the_backends_range_is_refused():
+    with pytest.raises(ValueError, match=r"rep_delay=0.004, but .* from 0 to 0.0005 s"):
+        sg.dry_run(layers(remote(execution={"rep_delay": 4e-3}), 100))()
+    cost = sg.dry_run(layers(remote(execution={"rep_delay": 5e-4}), 10_000))()
+    assert cost.seconds == pytest.approx(2 + 6)
+
+
+def test_a_longer_max_execution_time_takes_the_circuit():
+    with pytest.raises(ValueError, match="Raise max_execution_time"):
+        sg.dry_run(layers(remote(max_execution_time=30), 100_000))()
+    assert sg.dry_run(layers(remote(max_execution_time=60), 100_000))().jobs == 1
+
+
+def test_an_angle_must_be_real():
+    energy = qml.QNode(lambda a: (qml.RY(a, 0), qml.expval(Z(0)))[1], remote(), shots=10)
+    with pytest.raises(ValueError, match="real number"):
+        sg.dry_run(energy)(0.3j)
+    assert sg.dry_run(energy)(0.3).shots == 10
+
+
 def test_the_users_rest_comes_before_the_backends():
     cost = sg.dry_run(layers(remote(manila(4e-3), execution={"rep_delay": 1e-4}), 10_000))()
     assert cost.seconds == pytest.approx(2 + 2e-4 * 10_000)
@@ -262,26 +304,12 @@ def test_a_result_that_is_gone(status):
         assert (energy().shots, service.paid) == (100, 200 if is_gone else 100)
 
 
-def test_a_twirled_job_of_version_2_is_read_by_the_services_own_rule(monkeypatch):
-    from pl_shadowgrouping.backends.providers.ibm.remote import RuntimeProvider
-
-    def as_released(provider, receipt, wanted, collect=RuntimeProvider.collect):
-        details = [{key: pub[key] for key in ("places", "qubits")} for pub in receipt.details]
-        return collect(provider, receipt._replace(details=details), wanted)
-
-    monkeypatch.setattr(RuntimeProvider, "_ask_for_variants", lambda *_: None)
-    monkeypatch.setattr(RuntimeProvider, "collect", as_released)
-    with TwirlingService(turn=0.4).serving() as service:
-        energy = sg.estimate(layers(remote(twirling=GATES), 20_000))
-        assert_honest([energy() for _ in range(40)], twirled_mean(service))
-
-
 def test_kept_counts_without_their_variants_get_a_warning(monkeypatch):
-    from pl_shadowgrouping.backends.providers.ibm.remote import RuntimeProvider
+    from pl_shadowgrouping.backends.providers.ibm import results
 
-    def as_released(provider, pub, result, read=RuntimeProvider._read):
-        return [whole[:2] for whole in read(provider, pub, result)]
+    def as_released(*args, read=results._read):
+        return [whole[:2] for whole in read(*args)]
 
-    monkeypatch.setattr(RuntimeProvider, "_read", as_released)
+    monkeypatch.setattr(results, "_read", as_released)
     with TwirlingService().serving(), pytest.warns(sg.ShadowGroupingWarning, match="too small"):
         assert sg.estimate(layers(remote(twirling=GATES), 100))().shots == 100

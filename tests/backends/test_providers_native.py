@@ -6,6 +6,7 @@ Each piece of advice that an error gives is followed.
 import json
 import warnings
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pennylane as qml
@@ -19,7 +20,7 @@ from pl_shadowgrouping.readout.circuits import Circuit
 from pl_shadowgrouping.readout.settings import Setting
 
 from ..helpers import X, Y, Z, assert_close, trainable
-from ..stand_ins import BraketChip, BraketService, Paid, ionq_service
+from ..stand_ins import BraketChip, BraketService, Paid, ionq_service, native_to_ionq
 from .test_braket import MODES, energy_on, paid
 
 pytestmark = [pytest.mark.plugins, pytest.mark.filterwarnings("ignore:Setting shots on device")]
@@ -68,6 +69,145 @@ def test_native_gates_do_the_same_and_are_all_repeated(maker, scale):
         assert pairs[1] == scale * pairs[0]
 
 
+def own_gates(maker, angle):
+    from braket.pennylane_plugin import AAMS, MS, GPi, GPi2, PRx
+
+    if "aqt" in maker:
+        return [PRx(angle, -1.0, 0), PRx(0.5, angle, 1), qml.IsingXX(angle, [0, 1])]
+    pulses = [GPi2(angle, 0), GPi(angle, 1), GPi2(-0.4, 1)]
+    if "Forte" in maker:
+        return [*pulses, qml.IsingZZ(angle, [0, 1])]
+    return [*pulses, AAMS(0.3, -7.0, angle, [0, 1]), MS(angle, 0.2, [1, 0])]
+
+
+ANGLES = (0.0, 0.7, -0.7, np.pi / 2, -np.pi / 2, 2.0, np.pi, -np.pi, 3 * np.pi / 2, 2 * np.pi, -9.0)
+
+
+@pytest.mark.parametrize("maker", ["ionq/Forte", "ionq/Aria", "aqt/Ibex"])
+def test_a_users_native_gates_are_brought_into_the_chips_ranges(maker):
+    chip = BraketChip(maker)
+    provider = provider_of(chip.device(2, verbatim=True))
+    for angle in ANGLES:
+        wanted = qml.tape.QuantumScript(own_gates(maker, angle))
+        circuit = Circuit(with_scale(wanted.operations, 3), (0, 1), Setting("ZZ"), 10)
+        [ready] = provider.prepare([circuit], CONFIG, None)
+        first, second = (qml.matrix(tape, wire_order=[0, 1]) for tape in (*ready.tapes, wanted))
+        assert abs(np.vdot(first, second)) == pytest.approx(4)
+        assert provider.send([ready], CONFIG, lambda *_: None)  # the chip checks the angles
+
+
+def test_ionqs_own_gates_are_brought_into_range():
+    from pennylane_ionq.ops import GPI2, MS
+
+    def unitary(sent):
+        return qml.matrix(qml.tape.QuantumScript(map(native_to_ionq, sent)), wire_order=[0, 1])
+
+    provider = provider_of(ionq(gateset="native"))
+    for turns in np.divide(ANGLES, 2 * np.pi):
+        state = with_scale([GPI2(turns, wires=0), MS(0.9, -1.2, turns, wires=[0, 1])], 3)
+        with ionq_service() as jobs:
+            job = provider.prepare([Circuit(state, (0, 1), Setting("ZZ"), 10)], CONFIG, None)
+            list(provider.execute(job, CONFIG))
+        [sent] = [own["circuit"] for own in jobs[0]["input"].get("circuits", [jobs[0]["input"]])]
+        wanted = [
+            {"gate": "gpi2", "phase": turns, "target": 0},
+            {"gate": "ms", "phases": [0.9, -1.2], "angle": turns, "targets": [0, 1]},
+        ]
+        assert abs(np.vdot(unitary(sent), unitary(wanted))) == pytest.approx(4)
+        assert all(0 <= gate.get("angle", 0) <= 0.25 for gate in sent)
+        assert all(0 <= p <= 1 for gate in sent for p in gate.get("phases") or [gate["phase"]])
+
+
+@pytest.mark.parametrize("maker", [None, "iqm/Garnet", "ionq/Forte", "rigetti/Cepheus"])
+def test_the_gates_of_an_entangling_readout_are_amplified_too(maker):
+    setting = Setting.parse("XX,ZZ", 2, "setting")
+    provider = provider_of(BraketChip(maker).device(2, verbatim=True) if maker else Paid())
+    circuits = [Circuit(with_scale([qml.RY(0.3, 0)], k), (0, 1), setting, 10) for k in (1, 3)]
+    single, triple = (ready.tapes[0] for ready in provider.prepare(circuits, CONFIG, None))
+    pairs = [sum(len(gate.wires) == 2 for gate in tape.operations) for tape in (single, triple)]
+    assert pairs == [1, 3]
+    first, second = (qml.matrix(tape, wire_order=[0, 1]) for tape in (single, triple))
+    assert abs(np.vdot(first, second)) == pytest.approx(4)
+
+
+def test_extrapolation_removes_the_noise_of_an_entangling_readout():
+    class Noisy(Paid):
+        def _run(self, tape):
+            noisy = []
+            for gate in tape.operations:
+                wires = gate.wires if len(gate.wires) == 2 else ()
+                noisy += [gate, *(qml.DepolarizingChannel(0.015, wire) for wire in wires)]
+            return super()._run(tape.copy(operations=noisy))
+
+    def circuit():
+        qml.Hadamard(0), qml.CNOT([0, 1])
+        return qml.expval(X(0) @ X(1) - Y(0) @ Y(1) + Z(0) @ Z(1))
+
+    plain = qml.QNode(circuit, Noisy(2, engine="default.mixed"), shots=300_000)
+    result = sg.estimate(plain, commutation="full", mitigation="extrapolation")()
+    assert abs(result.value - 3) < result.systematic_error + 4 * result.std_error < 0.05
+
+
+def test_rigettis_qubits_keep_their_numbers_when_the_first_is_out_of_service():
+    chip = BraketChip("rigetti/Cepheus")
+    chip.pairs = chip.pairs[1:]
+    assert provider_of(chip.device(3, verbatim=True)).qubits([1, 2]) == (1, 2)
+
+
+def test_the_advice_for_a_readout_that_does_not_fit_the_chip():
+    device = BraketChip("iqm/Garnet").device(3, verbatim=True)
+    plain = qml.QNode(lambda: qml.expval(X(0) @ X(2) + Z(0) @ Z(2)), device, shots=400)
+    with pytest.raises(ValueError, match="commutation='qubitwise'"):
+        sg.dry_run(plain, commutation="full", symmetry=None)()
+    result = sg.estimate(plain, commutation="qubitwise")()
+    assert_close(result.value, 1, result.std_error)
+
+
+@pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")  # of no decay
+def test_the_advice_for_forte():
+    def energy(device, **options):
+        def circuit():
+            X(0), qml.SingleExcitation(0.2, [0, 1])
+            return qml.expval(Z(0))
+
+        return sg.estimate(qml.QNode(circuit, device, shots=2000), **options)()
+
+    native, compiled = (ionq(backend="forte-1", gateset=gates) for gates in ("native", "qis"))
+    with ionq_service() as jobs:
+        with pytest.raises(ValueError, match=r"no MS gate.*gateset='qis'"):
+            energy(native)
+        for device in (native, compiled):
+            with pytest.raises(ValueError, match=r"'twin', or reach Forte through braket"):
+                energy(device, mitigation="extrapolation")
+        assert not jobs
+        on_braket = BraketChip("ionq/Forte").device(2, verbatim=True)
+        results = [
+            energy(compiled, mitigation="twin"),
+            energy(on_braket, mitigation="extrapolation"),
+        ]
+    for result in results:
+        assert abs(result.value + np.cos(0.2)) < 4 * max(result.std_error, np.sin(0.2) / 45)
+
+
+def test_the_advice_against_sharpening():
+    with ionq_service() as jobs:
+        with pytest.warns(sg.ShadowGroupingWarning, match="Pass sharpen=False"):
+            sg.estimate(node(ionq(sharpen=True), 600, Z(0)))(0.7)
+        with warnings.catch_warnings(action="error", category=sg.ShadowGroupingWarning):
+            sg.estimate(node(ionq(sharpen=False), 600, Z(0)))(0.7)
+    assert [job["is_debiased"] for job in jobs] == [True, False]
+
+
+def test_the_advice_for_a_short_reply_from_any_device():
+    energy = sg.estimate(node(device := Paid(), 100, Z(0)))
+    with (
+        mock.patch.object(device, "execute", return_value=()),
+        pytest.raises(JobFailedError, match=r"0 results for 1 circuits\. Call again"),
+    ):
+        energy(0.7)
+    assert (energy(0.7).shots, device.shots_run) == (100, [100])
+
+
 @pytest.mark.parametrize("maker", BraketChip.MAKERS)
 def test_the_advice_to_run_verbatim_works(maker):
     chip = BraketChip(maker)
@@ -106,6 +246,13 @@ def test_each_bit_comes_from_its_own_qubit(maker, program_sets):
     assert (energy, counts, variance, list(probs)) == (7, {"10": 50}, 0, [0, 1])
 
 
+@pytest.mark.parametrize("program_sets", [False, True])
+def test_qubits_that_are_measured_out_of_order(program_sets):
+    device = BraketChip("iqm/Garnet").device([5, "b", 0], program_sets, verbatim=True)
+    plain = qml.QNode(lambda: (X("b"), qml.expval(Z("b") + 3 * Z(0)))[1], device, shots=5)
+    assert sg.shadow_grouping(plain)() == 2
+
+
 def test_the_advice_for_a_gate_that_does_not_fit_the_chip():
     def circuit():
         X(0), qml.CNOT([0, 2])
@@ -140,6 +287,7 @@ def test_debiasing_on_braket():
     debiased = chip.device(3, verbatim=True, device_parameters={"errorMitigation": Debias()})
     with pytest.raises(ValueError, match=r"from 2500 to 5000 with debiasing. Pass shot_range='au"):
         sg.dry_run(node(debiased), shot_range=(100, 5000))(0.7)
+    assert sg.dry_run(node(debiased, 9000), shot_range="auto")(0.7).shots == 9000
     with pytest.raises(ValueError, match="The least budget that can is 5000"):
         sg.calibrate(debiased, 1000)
     with pytest.warns(sg.ShadowGroupingWarning, match="do not hold.*leave errorMitigation out"):
@@ -225,9 +373,9 @@ def test_a_result_that_braket_no_longer_has(mode):
 
 
 def test_an_unknown_plugin_amplifies_once_it_is_declared_to_have_no_compiler(monkeypatch):
-    from pl_shadowgrouping.backends import general
+    from pl_shadowgrouping.backends import folding
 
-    monkeypatch.setattr(general, "_other_plugins", lambda: {"tests"})
+    monkeypatch.setattr(folding, "_other_plugins", lambda: {"tests"})
     device = Paid()
     assert "device.runs_gates_as_given = True" in provider_of(device).why_not_amplify()
     device.runs_gates_as_given = True
@@ -244,6 +392,17 @@ def test_a_device_whose_preprocessing_cancels_the_folds_is_refused():
     assert len(ready.tapes[0].operations) == 6
     with pytest.raises(ValueError, match="removes a gate that is followed by its inverse"):
         provider_of(Cancelling()).prepare([circuit], CONFIG, None)
+    assert sg.dry_run(node(Cancelling()), mitigation="twin")(0.0).shots <= 4000
+
+
+def test_a_device_that_merges_only_some_folds_is_refused():
+    class Merging(Paid):
+        def preprocess_transforms(self, execution_config=None):
+            return super().preprocess_transforms(execution_config) + qml.transforms.merge_rotations
+
+    state = with_scale([qml.CNOT([0, 1]), qml.IsingZZ(0.3, [0, 1])], 3)
+    with pytest.raises(ValueError, match="as IsingZZ"):
+        provider_of(Merging()).prepare([Circuit(state, (0, 1), Setting("ZZ"), 10)], CONFIG, None)
 
 
 @pytest.mark.filterwarnings("ignore::pl_shadowgrouping.ShadowGroupingWarning")  # of no decay
@@ -268,15 +427,3 @@ def test_either_remedy_for_a_compiler_that_undoes_folds(service, method):
         result = sg.estimate(energy(device), mitigation=method)()
     truth = energy(qml.device("default.qubit")).update_shots(None)()
     assert_close(result.value, truth, result.std_error)
-
-
-@pytest.mark.parametrize("mode", MODES)
-def test_a_receipt_of_version_2_is_still_fetched(mode, monkeypatch):
-    from pl_shadowgrouping.backends.providers.braket.aws import BraketAwsProvider
-
-    def as_released(provider, receipt, wanted, collect=BraketAwsProvider.collect):
-        details = {"is_set": receipt.details["is_set"]}
-        return collect(provider, receipt._replace(details=details, handle=None), wanted)
-
-    monkeypatch.setattr(BraketAwsProvider, "collect", as_released)
-    assert energy_on(BraketService(), mode)() == 7

@@ -123,6 +123,8 @@ def test_routing_from_a_given_layout_reaches_the_qubits_between():
     }
     with pytest.raises(ValueError, match=r"sg.calibrate\(qnode"):
         sg.dry_run(plain, calibration=replace(calibration, **rows))(GENERIC)
+    advised = sg.calibrate(plain, 6000, args=(GENERIC,))
+    assert corrected(plain, advised, GENERIC) == corrected(plain, None, GENERIC)
 
 
 def test_far_qubits_are_reached_with_a_warning():

@@ -19,13 +19,16 @@ from pennylane_ionq.ops import GPI, GPI2, MS
 from ...planning.limits import ShotRange
 from ...readout.circuits import Circuit
 from ...support.checks import warn
-from ..general import Item, PreparedItem, Provider
+from ..general import Provider
+from ..jobs import Item, PreparedItem
 from ..replies import MALFORMED, JobFailedError
 from . import private
 from .native_gates import NativeGateSet
 
 _WHOLE = 0.02  # shots; the service sends few digits
 _LEAST_DEBIASED_SHOTS = 500
+_NO_ZZ = "the plugin cannot send ZZ, the native gate of Forte"
+_FORTE_ON_BRAKET = "reach Forte through braket.aws.qubit with verbatim=True"
 
 
 def _inverse(gate: Operator) -> Operator:
@@ -43,6 +46,7 @@ _NATIVE = NativeGateSet(
         "xx": lambda wires: MS(0.0, 0.0, wires=wires),
     },
     _inverse,
+    turn=1.0,
 )
 
 
@@ -91,15 +95,20 @@ class IonQProvider(Provider):
         is_asked = self._mitigation.get("debiasing")
         return ShotRange(_LEAST_DEBIASED_SHOTS) if is_asked else ShotRange()
 
+    @property
+    def released_shot_range(self) -> ShotRange:
+        return ShotRange()
+
+    @property
+    def _is_forte(self) -> bool:
+        return "forte" in self.name
+
     def why_not_amplify(self) -> str | None:
-        if self._is_ideal or self.device.gateset == "native":
+        if self._is_ideal or (self.device.gateset == "native" and not self._is_forte):
             return None
         reason = "IonQ's compiler removes a gate that is followed by its inverse"
-        if "forte" in self.name:
-            return (
-                f"{reason}, and the plugin cannot send ZZ, the native gate of Forte. Pass "
-                "mitigation='twin', or reach Forte through braket.aws.qubit with verbatim=True."
-            )
+        if self._is_forte:
+            return f"{reason}, and {_NO_ZZ}. Pass mitigation='twin', or {_FORTE_ON_BRAKET}."
         return f"{reason}. Give the device gateset='native', or pass mitigation='twin'."
 
     def prepare(
@@ -107,7 +116,15 @@ class IonQProvider(Provider):
     ) -> list[PreparedItem]:
         if self.device.gateset != "native":
             return super().prepare(items, config, qubits)
-        return _NATIVE.prepared(items, lambda tapes: Provider.prepare(self, tapes, config, qubits))
+        check = super().prepare
+        prepared = _NATIVE.prepared(items, lambda tapes: check(tapes, config, qubits))
+        gates = (gate for ready in prepared for tape in ready.tapes for gate in tape.operations)
+        if self._is_forte and any(gate.name == "MS" for gate in gates):
+            raise ValueError(
+                f"{self.name} has no MS gate, and {_NO_ZZ}. Give the device gateset='qis', or "
+                f"{_FORTE_ON_BRAKET}."
+            )
+        return prepared
 
     def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
         plugin = self.device.target_device

@@ -1,8 +1,8 @@
 """Circuits in the gates of a chip, for services that run them without a compiler.
 
-Native gates stay as they are. All others are opened down to CNOT, CZ and gates on one wire. Each
-run of the last kind becomes at most three pulses R(θ, φ), which turn by θ about the axis at the
-angle φ in the plane of X and Y.
+Native gates stay, with their angles brought into the ranges that chips take. All others are opened
+down to CNOT, CZ and gates on one wire. Each run of the last kind becomes at most three pulses
+R(θ, φ), which turn by θ about the axis at the angle φ in the plane of X and Y.
 """
 
 import cmath
@@ -20,12 +20,16 @@ from ...circuits.amplification import split_scale
 from ...circuits.gates import MEASURING
 from ...readout.circuits import Circuit, readout_gates
 from ...support.bits import Array
-from ..general import Item, PreparedItem
+from ..jobs import Item, PreparedItem
 
 _ROUNDING = 1e-9  # radians
 _WITHOUT_EFFECT = (qml.Identity, qml.GlobalPhase, qml.Barrier, qml.WireCut)
 _ENTANGLERS = ("cz", "zz", "xx", "iswap")  # the first that a chip has is used
 _INVERTED_BY_Z = ("ISWAP", "IsingXX", "IsingXY")
+_PULSES_BY_PHASE = ("GPI", "GPI2", "GPi", "GPi2")
+_MOLMER_SORENSEN = ("MS", "AAMS")  # two phases, and perhaps an angle
+_X, _Z = qml.X.compute_matrix(), qml.Z.compute_matrix()
+_AXES = {"IsingZZ": (_Z, _X), "IsingXX": (_X, _Z)}  # its own Pauli, and one that anticommutes
 _H = qml.Hadamard.compute_matrix()
 _QUARTER_X, _QUARTER_Z = qml.RX.compute_matrix(np.pi / 2), qml.RZ.compute_matrix(np.pi / 2)
 
@@ -41,11 +45,13 @@ class NativeGateSet:
         make: Builds them from angles in radians and `wires`. It holds some of "prx" (θ, φ), "gpi"
             and "gpi2" (φ), "rx" and "rz" (θ), and "cz", "iswap", "zz" and "xx" (a quarter turn).
         invert: Returns the inverse of a native gate, as a native gate.
+        turn: A full turn, in the unit of the gates' own angles.
     """
 
     names: frozenset[str]
     make: Mapping[str, Callable[..., Operator]]
     invert: Callable[[Operator], Operator]
+    turn: float = math.tau
 
     @property
     def is_universal(self) -> bool:
@@ -72,11 +78,11 @@ class NativeGateSet:
         states: dict[int, list[Operator]] = {}
         tapes = []
         for circuit in circuits:
+            operations, scale = split_scale(circuit.operations)
             if id(circuit.operations) not in states:
-                operations, scale = split_scale(circuit.operations)
                 states[id(circuit.operations)] = self._folded(self.written(operations), scale or 1)
             readout = self.written(readout_gates(circuit.setting, circuit.wires), is_read=True)
-            gates = [*states[id(circuit.operations)], *readout]
+            gates = [*states[id(circuit.operations)], *self._folded(readout, scale or 1)]
             counts = qml.counts(wires=list(circuit.wires))
             tapes.append(QuantumScript(gates, [counts], circuit.shots, []))
         return tapes
@@ -118,7 +124,7 @@ class NativeGateSet:
                 "in the chip's native gates. Apply qml.defer_measurements to the QNode."
             )
         if self._is_native(gate):
-            yield gate
+            yield from self._in_range(gate)
         elif isinstance(gate, _WITHOUT_EFFECT):
             return
         elif isinstance(gate, Operation) and len(gate.wires) == 1 and gate.has_matrix:
@@ -133,6 +139,35 @@ class NativeGateSet:
         else:
             yield gate
 
+    def _in_range(self, gate: Operator) -> list[Piece]:
+        """Chips take phases within a turn, pulses up to half of one, and entanglers a quarter."""
+        kind, wires, turn = type(gate), gate.wires, self.turn
+        if gate.name in _PULSES_BY_PHASE:
+            return [kind(float(gate.data[0]) % turn, wires=wires)]
+        if gate.name == "PRx":
+            theta, phi = math.remainder(gate.data[0], turn), float(gate.data[1])
+            axis = phi + turn / 2 if theta < 0 else phi
+            return [kind(abs(theta), axis % turn, wires=wires)]
+        if gate.name in _AXES:
+            own, other = _AXES[gate.name]
+            has_half_turn, angle = _within_a_quarter(float(gate.data[0]), turn)
+            paulis: list[Piece] = [(own, wire) for wire in wires] if has_half_turn else []
+            sign: list[Piece] = [(other, wires[0])] if angle < 0 else []
+            return [*paulis, *sign, kind(abs(angle), wires=wires), *sign]
+        if gate.name not in _MOLMER_SORENSEN:
+            return [gate]
+        first, second, *angles = map(float, gate.data)
+        paulis = []
+        if angles:
+            has_half_turn, angle = _within_a_quarter(angles[0], turn)
+            if has_half_turn:
+                axes = zip((first, second), wires, strict=True)
+                paulis = [(_pauli_at(phase * math.tau / turn), wire) for phase, wire in axes]
+            if angle < 0:
+                first += turn / 2
+            angles = [abs(angle)]
+        return [*paulis, kind(first % turn, second % turn, *angles, wires=wires)]
+
     def _cz(self, first: Hashable, second: Hashable) -> list[Piece]:
         """CZ is a quarter turn about ZZ, with a quarter turn back about each Z."""
         name = next(name for name in _ENTANGLERS if name in self.make)
@@ -145,8 +180,7 @@ class NativeGateSet:
         if name == "xx":
             return [(_H, first), (_H, second), gate, (_H, first), (_H, second), *back]
         # Two iSWAPs around a quarter turn about X are ZZ, and then a quarter turn about ZY.
-        z = qml.Z.compute_matrix()
-        before: list[Piece] = [(z, first), (z @ _QUARTER_X.conj(), second)]
+        before: list[Piece] = [(_Z, first), (_Z @ _QUARTER_X.conj(), second)]
         return [*before, gate, (_QUARTER_X, first), gate, (_QUARTER_X, second), *back]
 
     def _turns(self, matrix: Array, wire: Hashable, is_read: bool = False) -> list[Operator]:
@@ -192,12 +226,23 @@ class NativeGateSet:
     def _inverse(self, gate: Operator) -> list[Operator]:
         """A chip may take an entangler at positive angles alone, so a Pauli changes its sign."""
         if gate.name in _INVERTED_BY_Z:
-            pauli = self._turns(qml.Z.compute_matrix(), gate.wires[0])
+            pauli = self._turns(_Z, gate.wires[0])
         elif gate.name == "IsingZZ":
-            pauli = self._turns(qml.X.compute_matrix(), gate.wires[0])
+            pauli = self._turns(_X, gate.wires[0])
         else:
-            return [self.invert(gate)]
+            inverse = self.invert(gate)
+            return self.written([inverse]) if self._is_native(inverse) else [inverse]
         return [*pauli, gate, *pauli]
+
+
+def _within_a_quarter(angle: float, turn: float) -> tuple[bool, float]:
+    """Take half turns off an entangler, each of which is a Pauli on both wires. Tell if odd."""
+    rest = math.remainder(angle, turn / 2)
+    return round((angle - rest) / (turn / 2)) % 2 == 1, rest
+
+
+def _pauli_at(phi: float) -> Array:
+    return np.array([[0, cmath.exp(-1j * phi)], [cmath.exp(1j * phi), 0]])
 
 
 def _angles(matrix: Array) -> tuple[float, float, float]:

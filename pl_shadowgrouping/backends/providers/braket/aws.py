@@ -3,14 +3,10 @@
 The plugin builds and submits the tasks and reads their results. The waiting in between is ours.
 """
 
-from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
-import pennylane as qml
 from braket.aws import AwsDevice, AwsDeviceType, AwsQuantumTask, AwsQuantumTaskBatch
-from braket.tasks import GateModelQuantumTaskResult
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import MeasurementTransform
 from pennylane.tape import QuantumScript
@@ -20,16 +16,19 @@ from ....planning.limits import ShotRange
 from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
 from ....support.checks import MAX_SHOTS, warn
-from ...general import Accepted, Item, PreparedItem, Provider, Receipt, with_equal_shots
+from ...general import Provider
+from ...jobs import Accepted, Item, PreparedItem, Receipt, with_equal_shots
 from ...replies import MALFORMED, JobFailedError
 from ..native_gates import NativeGateSet
 from . import chip, private
 from .local import noise_of
+from .placement import Placement, by_qubit
 from .tasks import RunningTasks, TaskWaiter, arn_of
 
 _PROGRAM, _PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 _NO_REWIRING = "disable_qubit_rewiring"
-_TASK_PRICE = 0.3  # US dollars, on every QPU; the devices publish only that of a shot
+# US dollars on every QPU, by Braket's price list. The devices publish only the price of a shot.
+_TASK_PRICE = 0.3
 
 
 class BraketAwsProvider(Provider):
@@ -108,12 +107,11 @@ class BraketAwsProvider(Provider):
         return self._is_qpu and bool(self._given.is_verbatim or (is_fixed and not self._sets))
 
     @cached_property
-    def _qubit_of(self) -> dict[Hashable, int]:
-        first = chip.first_qubit(self._aws) if self._is_qpu else 0
-        return {wire: first + place for place, wire in enumerate(self.device.wires)}
+    def _placement(self) -> Placement:
+        return Placement(self.device, self.name, self._native)
 
     def qubits(self, wires: Sequence[Hashable]) -> tuple[int, ...]:
-        return tuple(self._qubit_of.get(wire, -1) for wire in wires)
+        return self._placement.qubits(wires)
 
     def _check_qubits(self, calibration: Calibration) -> None:
         self._fix_qubits()
@@ -158,46 +156,11 @@ class BraketAwsProvider(Provider):
             prepared = check(items, config, qubits)
         if not self._names_qubits:
             return prepared
+        is_unrouted = bool(self._given.is_verbatim or self._options)
         return [
-            ready._replace(tapes=[self._on_chip(tape) for tape in ready.tapes])
+            ready._replace(tapes=[self._placement.placed(t, is_unrouted) for t in ready.tapes])
             for ready in prepared
         ]
-
-    @cached_property
-    def _connections(self) -> set[frozenset[int]]:
-        return chip.connections(self._aws)
-
-    @qml.QueuingManager.stop_recording()
-    def _on_chip(self, tape: QuantumScript) -> QuantumScript:
-        """Check that the gates fit the chip, and give one to each wire that is only read."""
-        if self._native:  # the plugin would add an observable's rotations as they are
-            tape = self._native.tape(private.diagonalised(self.device, tape))
-        if self._given.is_verbatim or self._options:  # a calibration allows no routing either
-            self._check_connections(tape)
-        used, idle = {wire for gate in tape.operations for wire in gate.wires}, []
-        for measurement in tape.measurements:
-            for wire in [w for w in measurement.wires or self.device.wires if w not in used]:
-                idle += self._native.idle(wire) if self._native else [qml.Identity([wire])]
-                used.add(wire)
-        return tape.copy(operations=[*idle, *tape.operations])
-
-    def _check_connections(self, tape: QuantumScript) -> None:
-        if not self._connections:
-            return
-        known = frozenset[int]().union(*self._connections)
-        pairs = [gate.wires for gate in tape.operations if len(gate.wires) == 2]
-        lacking = [[wire] for wire in tape.wires if self._qubit_of[wire] not in known]
-        apart = [pair for pair in pairs if frozenset(self.qubits(pair)) not in self._connections]
-        for wires in [*lacking, *apart][:1]:
-            qubits = list(self.qubits(wires))
-            near = sorted(sorted(pair) for pair in self._connections if qubits[0] in pair)
-            fault = f"joins only {near}" if near else "has no such qubit"
-            raise ValueError(
-                f"The circuit acts on the wires {list(wires)}, which are the qubits {qubits}, but "
-                f"{self.name} {fault}, and nothing routes a circuit whose qubits are fixed. Move "
-                "the gates to neighbouring qubits, or route them with qml.transforms.transpile. "
-                "The readout adds no such gate under commutation='qubitwise'."
-            )
 
     def jobs(self, prepared: Sequence[PreparedItem], apart: bool = False) -> list[list[int]]:
         if self._sets:
@@ -225,7 +188,8 @@ class BraketAwsProvider(Provider):
         tapes = tuple(ready.tapes[0] for ready in job)
         plugin, first = self._plugin(tapes), 0
         if self._names_qubits:
-            plugin, first = private.on_qubits(plugin, self._qubit_of), min(self._qubit_of.values())
+            qubit_of = self._placement.qubit_of
+            plugin, first = private.on_qubits(plugin, qubit_of), min(qubit_of.values())
 
         def created(place: int, task: AwsQuantumTask) -> None:
             details = {"is_set": False, "first_qubit": first}
@@ -260,7 +224,7 @@ class BraketAwsProvider(Provider):
             tape = wanted[place].tapes[0]
             try:
                 result = private.result_of(
-                    plugin, reply if is_set else _by_qubit(reply), tape, is_set
+                    plugin, reply if is_set else by_qubit(reply), tape, is_set
                 )
             except MALFORMED as error:  # it was downloaded whole, so it would come the same again
                 yield place, waiter.failed(f"Circuit {place} of {receipt.id}", _incomplete(error))
@@ -276,18 +240,6 @@ class BraketAwsProvider(Provider):
 
 def _incomplete(error: Exception) -> str:
     return f"the reply is cut short or damaged ({error!r:.200}). Call again to submit it anew"
-
-
-def _by_qubit(reply: GateModelQuantumTaskResult) -> GateModelQuantumTaskResult:
-    """Put each bit at the place of its qubit's number, which is where the plugin looks for it."""
-    qubits = list(reply.measured_qubits)
-    if qubits == list(range(len(qubits))):
-        return reply
-    counts = Counter[str]()
-    for bits, count in reply.measurement_counts.items():
-        read = dict(zip(qubits, bits, strict=True))
-        counts["".join(read.get(qubit, "?") for qubit in range(max(qubits) + 1))] += count
-    return replace(reply, measurement_counts=counts)
 
 
 def _is_one_task(ready: PreparedItem) -> bool:

@@ -49,6 +49,8 @@ def connections(aws: AwsDevice) -> set[frozenset[int]]:
 
 def first_qubit(aws: AwsDevice) -> int:
     """Return the number from which the chip counts its qubits. IQM's count from 1."""
+    if "rigetti" in str(getattr(aws, "arn", "")):  # whose qubit 0 may be out of service
+        return 0
     pairs = connections(aws)
     return 1 if pairs and not any(0 in pair for pair in pairs) else 0
 

@@ -16,12 +16,14 @@ from qiskit.providers import BackendV2
 from ....circuits import gates
 from ....circuits.amplification import split_scale, with_scale
 from ....readout.circuits import Circuit
+from ....support.checks import warn
 from ... import transformed
 from ...fingerprints import fingerprint
 from ...general import counting
 from ...router import RoutingProvider
 from .compiler import BoundCircuit, StructureCompiler
 from .layout import Chip
+from .native_gates import VIRTUAL
 
 NoiseEntry: TypeAlias = dict[str, Any]  # one error of a noise model, as `to_dict` gives it
 
@@ -113,6 +115,20 @@ class QiskitProvider(RoutingProvider):
     def _with_wires(self, wires: qml.wires.Wires) -> qml.devices.Device:
         """Return a copy of the device with these wires."""
 
+    @property
+    def _simulated_errors(self) -> list[NoiseEntry]:
+        return self._errors
+
+    def _mention_noisy_phases(self) -> None:
+        noisy = {name for error in self._simulated_errors for name in error["operations"]}
+        if (names := sorted(noisy.intersection(VIRTUAL))) and not self.memory.get("told of phases"):
+            self.memory["told of phases"] = True
+            warn(
+                f"The noise model has errors on {names}, which take no pulse on a chip and are "
+                "not repeated. Extrapolation leaves their bias, and systematic_error does not "
+                "show it. Take those gates out of the model."
+            )
+
     def _rows(
         self, circuits: Sequence[Circuit], config: ExecutionConfig, qubits: Sequence[int] | None
     ) -> list[BoundCircuit]:
@@ -141,6 +157,8 @@ class QiskitProvider(RoutingProvider):
         rows = StructureCompiler(self._compiling_chip, self._index, self.memory).rows(
             circuits, pieces, qubits
         )
+        if any((split_scale(item.operations)[1] or 1) > 1 for item in circuits):
+            self._mention_noisy_phases()
         for row in rows if self._is_exact else ():
             if row.compiled.qubits != list(qubits or ()):
                 raise ValueError(

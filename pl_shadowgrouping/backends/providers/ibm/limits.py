@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,6 +28,7 @@ _ONE_QUBIT, _TWO_QUBITS, _INITIALISING = 2, 5, 50
 _TWIRL, _DECOUPLING = 6, 13
 _JOB_SECONDS, _LEAST_CIRCUIT_SECONDS = 2.0, 100e-6
 _USUAL_REST_SECONDS = 250e-6  # between shots, where a backend does not say
+_ROUNDING = 1e-9  # relative; a backend converts its range from microseconds
 # Of its time, which a job is planned to take. One that overruns is cancelled, and still billed.
 _PLANNED_SHARE = 0.9
 
@@ -56,9 +57,24 @@ class JobLimits:
         self._known = known
         self._seconds = min(options.max_execution_time or _MOST_SECONDS, _MOST_SECONDS)
         self._configuration = getattr(backend, "configuration", lambda: None)()
-        published = (getattr(o, "default_rep_delay", None) for o in (backend, self._configuration))
-        rests = options.execution.rep_delay, *published
-        self._rest = next((r for r in rests if isinstance(r, int | float)), _USUAL_REST_SECONDS)
+        self._rest = self._rest_between_shots()
+
+    def _published(self, name: str) -> Any:
+        """A backend may have a property itself, or only in its configuration."""
+        values = (getattr(source, name, None) for source in (self._backend, self._configuration))
+        return next((value for value in values if value is not None), None)
+
+    def _rest_between_shots(self) -> float:
+        least, most = self._published("rep_delay_range") or (0.0, math.inf)
+        if not isinstance(given := self._options.execution.rep_delay, int | float):
+            default = self._published("default_rep_delay")
+            return min(max(_USUAL_REST_SECONDS, least), most) if default is None else default
+        if not least * (1 - _ROUNDING) <= given <= most * (1 + _ROUNDING):
+            raise ValueError(
+                f"The device has rep_delay={given:g}, but {self._backend.name} takes from "
+                f"{least:g} to {most:g} s. Choose one of those, or leave it out."
+            )
+        return given
 
     @property
     def most_shots(self) -> int:
@@ -68,7 +84,7 @@ class JobLimits:
         """
         shot = max(self._rest + _LEAST_CIRCUIT_SECONDS, self._rest / _PLANNED_SHARE)
         in_time = (_MOST_SECONDS - _JOB_SECONDS) // shot
-        published = getattr(self._configuration, "max_shots", None) or _MOST_SHOTS
+        published = self._published("max_shots") or _MOST_SHOTS
         return int(min(published, _MOST_SHOTS, in_time, self._twirling.most_shots))
 
     @property
@@ -132,7 +148,7 @@ class JobLimits:
             each = self.shots_per_variant(compiled, shots)
             variants = math.ceil(shots / each)
             run = variants * each
-        seconds = shots * (self._rest + max(size.seconds, _LEAST_CIRCUIT_SECONDS))
+        seconds = run * (self._rest + max(size.seconds, _LEAST_CIRCUIT_SECONDS))
         return JobUsage(run, size.instructions * variants, seconds)
 
     def _size(self, compiled: CompiledCircuit) -> CircuitSize:

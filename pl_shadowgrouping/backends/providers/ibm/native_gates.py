@@ -9,7 +9,7 @@ from qiskit.providers import BackendV2
 
 from .structure import is_of_readout
 
-_VIRTUAL = ("rz", "p", "u1", "z", "s", "sdg", "t", "tdg")  # a change of phase takes no pulse
+VIRTUAL = ("rz", "p", "u1", "z", "s", "sdg", "t", "tdg")  # a change of phase takes no pulse
 _INVERTED_BY_Z = ("sx", "sxdg", "iswap")  # Z G Z is the inverse of G, which no chip has as a gate
 
 
@@ -25,7 +25,7 @@ def with_noise_scaled(circuit: QuantumCircuit, scale: int, backend: BackendV2) -
         scaled.append(step, copy=False)
         if _starts_readout(step, circuit.num_clbits):
             being_read.update(step.qubits)
-        is_pulse = isinstance(step.operation, Gate) and step.name not in _VIRTUAL
+        is_pulse = isinstance(step.operation, Gate) and step.name not in VIRTUAL
         if is_pulse and step.qubits and not being_read.issuperset(step.qubits):
             there_and_back = [*_inverse(step, backend), step]
             for added in there_and_back * (scale // 2):

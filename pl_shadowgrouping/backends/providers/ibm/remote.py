@@ -7,20 +7,15 @@ import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from http import HTTPStatus
-from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 from pennylane.typing import Result, ResultBatch
 from pennylane_qiskit import qiskit_device
-from qiskit.primitives import PrimitiveResult, SamplerPubResult
 from qiskit.providers import BackendV2
-from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2, SamplerOptions, exceptions
-from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2, SamplerOptions
 from qiskit_ibm_runtime.fake_provider.local_runtime_job import LocalRuntimeJob
 
 from ....circuits.amplification import split_scale
@@ -32,22 +27,15 @@ from ....readout.rates import Calibration
 from ....support.checks import warn
 from ....support.private import with_wires
 from ....support.versions import tracked_specs
-from ...general import Item, PreparedItem, Receipt, counting
-from ...replies import JobFailedError, reading_reply, result_is_gone
-from . import private
-from .common import QiskitProvider, noise_errors, noise_name
+from ...general import counting
+from ...jobs import Item, PreparedItem, Receipt
+from . import private, results
+from .common import NoiseEntry, QiskitProvider, noise_errors, noise_name
 from .compiler import BoundCircuit, CompiledCircuit, values_of
 from .limits import JobLimits
 from .native_gates import has_bounded_angles, with_rzz_in_range
 from .twirling import Twirling, twirlable
 
-_ENDED = (
-    exceptions.RuntimeJobFailureError,
-    exceptions.RuntimeJobMaxTimeoutError,
-    exceptions.RuntimeJobNotFound,
-    exceptions.RuntimeInvalidStateError,
-)
-_GONE = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 _ESTIMATED = (qml.measurements.ExpectationMP, qml.measurements.VarianceMP)
 _ESTIMATOR_ONLY = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
@@ -66,10 +54,13 @@ class RuntimeProvider(QiskitProvider):
 
     @property
     def conditions(self) -> str:
-        given = noise_errors(self._options.simulator.noise_model)
         kinds = {"gate": self._twirling.of_gates, "measurement": self._twirling.of_measurements}
         twirled = [f"{kind} twirling" for kind, is_on in kinds.items() if is_on]
-        return ", ".join(filter(None, [noise_name(given or self._errors), *twirled]))
+        return ", ".join(filter(None, [noise_name(self._simulated_errors), *twirled]))
+
+    @property
+    def _simulated_errors(self) -> list[NoiseEntry]:
+        return noise_errors(self._options.simulator.noise_model) or self._errors
 
     @property
     def doubt_of_old_calibrations(self) -> str | None:
@@ -207,7 +198,7 @@ class RuntimeProvider(QiskitProvider):
 
     def submit(self, tapes: tuple[QuantumScript, ...], config: ExecutionConfig) -> ResultBatch:
         """Run the user's other measurements, each with the options that its primitive takes."""
-        results = []
+        found = []
         for tape in tapes:
             first = tape.measurements[0]
             is_estimated = isinstance(first, _ESTIMATED) and first.obs.pauli_rep
@@ -215,8 +206,8 @@ class RuntimeProvider(QiskitProvider):
             private.set_primitive_options(
                 self._plugin, given if is_estimated else self._sampler_options
             )
-            results += self._plugin.execute((tape,), config)
-        return results
+            found += self._plugin.execute((tape,), config)
+        return found
 
     def start(self, job: Sequence[PreparedItem], config: ExecutionConfig) -> Receipt | None:
         first = job[0].item
@@ -264,56 +255,13 @@ class RuntimeProvider(QiskitProvider):
     def collect(
         self, receipt: Receipt, wanted: Mapping[int, PreparedItem]
     ) -> Iterator[tuple[int, Result]]:
-        finished: dict[int, Result] = {}
-        job = self._latest_job = self._job(receipt)
-        with reading_reply(f"The job {receipt.id}"):
-            reply = self._reply(job, receipt.id)
-            if isinstance(reply, str | Mapping) or len(reply) != len(receipt.details):
-                raise ValueError(f"it does not hold the job's {len(receipt.details)} results")
-            for pub, result in zip(receipt.details, reply, strict=True):
-                finished |= zip(pub["places"], self._read(pub, result), strict=True)
-        finished = {place: result for place, result in finished.items() if place in wanted}
+        service = getattr(self.device.backend, "service", None) or self.device.service
+        job = self._latest_job = results.job_of(receipt, service)
+        read = results.by_place(job, receipt, self._twirling_in_use)
+        finished = {place: result for place, result in read.items() if place in wanted}
         yield from finished.items()
         if self.device.tracker.active:
             self._track([(wanted[place].item, result[0]) for place, result in finished.items()])
-
-    def _read(self, pub: Mapping[str, Any], result: SamplerPubResult) -> list[Result]:
-        qubits = np.array(pub["qubits"])
-        [register] = result.data.values()
-        samples = register.array[..., ::-1]  # the first bit is the lowest of the last byte
-        if register.num_bits != len(qubits) or not samples.size:
-            raise ValueError(f"it has {register.num_shots} shots of {register.num_bits} bits")
-        # A receipt of a checkpoint of version 2 does not say, and its job had the user's counts.
-        by_service = self._twirling.size_by_service(samples.shape[1]) if self.twirls else None
-        if (size := pub.get("shots_per_variant", by_service)) is None:
-            return [(counts, qubits) for counts in PackedCounts.of_each(samples, len(qubits))]
-        tables = (PackedCounts.by_variant(shots, len(qubits), size) for shots in samples)
-        return [(counts, qubits, variants) for counts, variants in tables]
-
-    def _job(self, receipt: Receipt) -> RuntimeJobV2:
-        if receipt.handle is not None:
-            return receipt.handle
-        service = getattr(self.device.backend, "service", None) or self.device.service
-        if not hasattr(service, "job"):
-            raise JobFailedError(f"The job {receipt.id} ran in a process that has ended.")
-        try:
-            return service.job(receipt.id)
-        except _ENDED as error:
-            raise result_is_gone(f"the job {receipt.id}", error) from error
-
-    def _reply(self, job: RuntimeJobV2, name: str) -> PrimitiveResult:
-        try:
-            reply = job.result()
-        except Exception as error:
-            if isinstance(error, RequestsApiError) and error.status_code in _GONE:
-                raise result_is_gone(f"the job {name}", error) from error
-            # No connection can drop on the way to a simulator in this process.
-            if isinstance(error, _ENDED) or isinstance(job, LocalRuntimeJob):
-                raise JobFailedError(f"The job {name} failed: {error}") from error
-            raise
-        if reply is None:
-            raise result_is_gone(f"the job {name}", "its reply is empty")
-        return reply
 
     def _track(self, finished: Sequence[tuple[Circuit, PackedCounts]]) -> None:
         tracker, specs = self.device.tracker, {}

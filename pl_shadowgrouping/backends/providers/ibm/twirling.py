@@ -56,10 +56,10 @@ class Twirling:
         """Return the shots of a variant that we ask for, if a job has room for so many variants."""
         if self.variants:
             return math.ceil(shots / self.variants)
+        # The service runs a last variant in full and drops the surplus, so even sizes are better.
         if self.shots_per_variant:
-            return min(self.shots_per_variant, shots)
+            return math.ceil(shots / math.ceil(shots / self.shots_per_variant))
         wanted = math.ceil(math.sqrt(shots) / _VARIANTS_PER_ROOT)
-        # The service runs a last variant in full and drops the surplus, so a divisor is better.
         size = next((n for n in range(wanted, wanted // 2, -1) if shots % n == 0), wanted)
         fitting = math.ceil(shots / max(most_variants, 1))
         return min(max(size, fitting), self.size_by_service(shots))
