@@ -1,5 +1,6 @@
 """The rounds of a training run: slopes or energies, with shots where they matter most."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypedDict
@@ -9,13 +10,14 @@ import numpy as np
 from ..backends.backend import Backend
 from ..backends.simulator_states import TrainingExperiment
 from ..estimation.linearised import LinearisedCost
+from ..estimation.weights import OutputWeights
 from ..planning.allocation import scale_to
 from ..statistics.estimate import totals
 from ..statistics.linear import LinearEstimator
 from ..statistics.run import Run
 from ..support.bits import Array
 from .sampler_jobs import in_cheapest_jobs
-from .sampler_plans import OutputMap, RoundPart, RoundPlanner
+from .sampler_plans import PartPlan, RoundPart, RoundPlanner
 
 _ENERGY_SHARE = 0.25  # of a round of slopes, over the root of their number
 _PRIOR_SHOTS = 20  # the weight of the guess at a variance, which few shots may show as 0
@@ -99,7 +101,7 @@ class SlopeSampler:
         for_energy = np.zeros(len(parts))
         for place, part in enumerate(asked[0]):
             if not part.is_shifted:
-                for_energy[place] = np.sqrt(self._variances(part.mapping)[0])
+                for_energy[place] = np.sqrt(self._variances(part.plan)[0])
         share = _ENERGY_SHARE / np.sqrt(np.count_nonzero(questions[0].importance) or 1)
         least_scores = share * scores.sum() * for_energy / for_energy.sum()
         runs = self._run(parts, np.maximum(scores, least_scores), shots)
@@ -110,7 +112,7 @@ class SlopeSampler:
     def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
         costs, asked = self._energy_parts(points)
         parts = [part for own in asked for part in own]
-        runs = self._run(parts, np.sqrt([self._variances(p.mapping)[0] for p in parts]), shots)
+        runs = self._run(parts, np.sqrt([self._variances(p.plan)[0] for p in parts]), shots)
         answers = [self._answer(x, costs[k], asked[k], runs) for k, x in enumerate(points)]
         return np.array([a.energy for a in answers]), np.array([a.energy_variance for a in answers])
 
@@ -146,13 +148,13 @@ class SlopeSampler:
         costs = [self._planner.cost_at(point, False) for point in points]
         return costs, list(map(self._planner.energy_parts, costs))
 
-    def _variances(self, mapping: OutputMap) -> Array:
+    def _variances(self, plan: PartPlan) -> Array:
         """Return the variance of one shot for each output."""
-        total, shots = self._seen.get(mapping.name, (0.0, 0.0))
-        return (total + _PRIOR_SHOTS * self._scale * mapping.guess) / (shots + _PRIOR_SHOTS)
+        total, shots = self._seen.get(plan.name, (0.0, 0.0))
+        return (total + _PRIOR_SHOTS * self._scale * plan.guess) / (shots + _PRIOR_SHOTS)
 
     def _score(self, part: RoundPart, importance: Array) -> float:
-        return np.sqrt(importance[part.mapping.outputs] @ self._variances(part.mapping))
+        return np.sqrt(importance[part.plan.outputs] @ self._variances(part.plan))
 
     def _run(self, parts: Sequence[RoundPart], scores: Array, shots: float) -> dict[RoundPart, Run]:
         """Share the shots in proportion to the scores, and run all parts as one batch."""
@@ -194,14 +196,14 @@ class SlopeSampler:
         self._seen = {k: (_MEMORY * total, _MEMORY * n) for k, (total, n) in self._seen.items()}
         seen = guessed = 0.0
         for part, run in runs.items():
-            mapping, shots = part.mapping, float(run.estimator.shots.sum())
-            variances = shots * run.variances(mapping.sparse_coeffs)
-            total, before = self._seen.get(mapping.name, (0.0, 0.0))
-            self._seen[mapping.name] = (total + shots * variances, before + shots)
-            seen, guessed = seen + variances.sum(), guessed + mapping.guess.sum()
+            plan, shots = part.plan, float(run.estimator.shots.sum())
+            variances = shots * run.variances(plan.coeffs)
+            total, before = self._seen.get(plan.name, (0.0, 0.0))
+            self._seen[plan.name] = (total + shots * variances, before + shots)
+            seen, guessed = seen + variances.sum(), guessed + plan.guess.sum()
         self._scale = max(seen / guessed, 1 / sum(n for _, n in self._seen.values()))
-        unshifted = {part.mapping.name: part for part in runs if not part.is_shifted}.values()
-        self.shot_variance = sum(self._variances(part.mapping)[0] for part in unshifted)
+        unshifted = {part.plan.name: part for part in runs if not part.is_shifted}.values()
+        self.shot_variance = sum(self._variances(part.plan)[0] for part in unshifted)
         if self._planner.leakage is None:
             leakage = totals([runs[part] for part in unshifted])["leakage"]
             self._planner.allow_for(0.0 if leakage is None or np.isnan(leakage) else leakage)
@@ -215,26 +217,28 @@ class SlopeSampler:
     ) -> Slopes:
         values = np.append(cost.constant, cost.constant_slopes)
         variances, curvatures, unsure = np.zeros((3, len(values)))
-        # For each unshifted part, the weights of its terms in the curvatures.
-        baselines = {
-            part: np.zeros((len(values), part.mapping.coeffs.shape[1]))
-            for part in parts
-            if not part.is_shifted
-        }
+        by_energy: dict[OutputWeights, list[RoundPart]] = defaultdict(list)
         for part in parts:
-            run, mapping, outputs = runs[part], part.mapping, part.mapping.outputs
-            noise = self._variances(mapping) / max(run.estimator.shots.sum(), 1)
-            values[outputs] += mapping.coeffs @ run.term_estimates
-            variances[outputs] += noise
-            if mapping.bends is not None and part.unshifted is not None:
-                curvatures[outputs] += mapping.bends @ run.term_estimates
-                unsure[outputs] += noise * (mapping.bends**2).sum(axis=1) / mapping.guess
-                columns = _columns(part.experiment.estimator, part.unshifted.experiment.estimator)
-                baselines[part.unshifted][outputs[:, None], columns] += mapping.bends
-        for part, weights in baselines.items():
-            curvatures -= weights @ runs[part].term_estimates
-            noise = self._variances(part.mapping)[0] / max(runs[part].estimator.shots.sum(), 1)
-            unsure += noise * (weights**2).sum(axis=1) / part.mapping.guess[0]
+            by_energy[part.plan.weights].append(part)
+        noises = {
+            part: self._variances(part.plan) / max(runs[part].estimator.shots.sum(), 1)
+            for part in parts
+        }
+        for weights, own in by_energy.items():
+            estimates = {part.plan.original: runs[part].term_estimates for part in own}
+            values += weights.values(estimates)
+            for part in own:
+                variances[part.plan.outputs] += noises[part]
+            if own[0].curvatures is None:
+                continue
+            bends, unshifted = own[0].curvatures
+            table = unshifted.experiment.estimator.table
+            curvatures += bends.values(estimates, table, runs[unshifted].term_estimates)
+            scale = noises[unshifted][0] / unshifted.plan.guess[0]
+            unsure += scale * bends.unshifted_squares(table)
+            for part in own:
+                outputs, squares = part.plan.outputs, bends.squares(part.plan.original)
+                unsure[outputs] += squares[outputs] * noises[part] / part.plan.guess
         check_finite(values, point)
         variances, unsure = with_some_doubt(variances), with_some_doubt(unsure)
         shots = sum(int(runs[part].estimator.shots.sum()) for part in parts)
@@ -258,11 +262,3 @@ def check_finite(values: Array, point: Array) -> None:
 def with_some_doubt(variances: Array) -> Array:
     """What no circuit measured is exact, and a trace of doubt spares a search that case."""
     return variances + _LEAST_DOUBT * variances.max() + _TINY
-
-
-def _columns(part: LinearEstimator, whole: LinearEstimator) -> Array:
-    """Return the place of each of the part's terms among the whole's."""
-    if len(part.table) == len(whole.table):
-        return np.arange(len(whole.table))
-    places = {word: k for k, word in enumerate(whole.table.words)}
-    return np.array([places[word] for word in part.table.words], int)

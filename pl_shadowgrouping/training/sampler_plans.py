@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..circuits.energy import Energy, Experiment
 from ..estimation.linearised import LinearisedCost, LinearisedEnergy
+from ..estimation.weights import OutputWeights, WeightedExperiments
 from ..gradients.experiments import ShiftedCircuit, Slot, shifted_circuits
 from ..gradients.rules import shift_rule
 from ..paulis.table import digest
@@ -20,6 +21,7 @@ from ..planning.options import Options
 from ..statistics.linear import LinearEstimator
 from ..support.bits import Array
 from ..support.checks import MAX_SHOTS
+from .sampler_curvatures import CurvatureWeights
 
 _PLANNED_SHOTS, _PLANNED_SHOTS_PER_CIRCUIT = 2000, 16
 _TRUNCATED_SHOTS = 10**6  # in their place, where too few circuits are allowed for all terms
@@ -32,22 +34,26 @@ CostAt = Callable[[Array, bool], LinearisedCost]
 
 
 @dataclass(frozen=True, eq=False)
-class OutputMap:
-    """What an experiment's terms add to the outputs: 0 is the energy, and 1 + i the slope by i."""
+class PartPlan:
+    """What stays the same of one experiment from round to round.
 
-    name: str  # the same in every round
-    outputs: Array
-    coeffs: Array  # (outputs, terms)
-    bends: Array | None = None  # (outputs, terms): in the curvatures, less the unshifted values
+    Output 0 of the `weights` is the energy, and 1 + i is the slope by parameter i.
+    """
+
+    name: str
+    weights: OutputWeights  # shared with the other experiments of the energy
+    original: Experiment  # by which they know this one
+    outputs: Array  # that it serves
 
     @cached_property
-    def sparse_coeffs(self) -> sparse.csr_array:
-        return sparse.csr_array(self.coeffs)
+    def coeffs(self) -> sparse.csr_array:
+        """(outputs, terms)"""
+        return self.weights.coeffs(self.original, self.outputs)
 
     @cached_property
     def guess(self) -> Array:
         """(outputs,): the variance of one shot, if the terms were random and independent."""
-        return (self.coeffs**2).sum(axis=1) + _TINY
+        return self.weights.squares(self.original)[self.outputs] + _TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +61,19 @@ class RoundPart:
     """One experiment of a round, at the budget for which it was planned."""
 
     experiment: Experiment
-    mapping: OutputMap
-    unshifted: "RoundPart | None" = None  # of the same energy, if curvatures are measured
+    plan: PartPlan
+    # If curvatures are measured: how, and the unshifted part of the same energy.
+    curvatures: "tuple[CurvatureWeights, RoundPart] | None" = None
 
     @property
     def is_shifted(self) -> bool:
-        return bool(self.mapping.outputs[0] != 0)
+        return bool(self.plan.outputs[0] != 0)
 
 
 class _SlopePlan(NamedTuple):
     energy: Energy  # at its planned budget
-    circuits: list[tuple[ShiftedCircuit, OutputMap]]
+    circuits: list[tuple[ShiftedCircuit, PartPlan]]
+    curvatures: CurvatureWeights
 
 
 class RoundPlanner:
@@ -79,6 +87,7 @@ class RoundPlanner:
         # A resumed run must ask for the same circuits, even if its arithmetic rounds otherwise.
         self._grain = np.exp2(np.floor(np.log2(_GRAIN / np.where(rates > 0, rates, 1))))
         self._plans: LRUCache[Hashable, _SlopePlan] = LRUCache(_KEPT_PLANS)
+        self._unshifted_plans: LRUCache[Hashable, PartPlan] = LRUCache(_KEPT_PLANS)
 
     def allow_for(self, leakage: float | None) -> None:
         """Plan later rounds for the noise that this share of shots outside the sector shows."""
@@ -108,7 +117,8 @@ class RoundPlanner:
                 parts.append(unshifted)
             plan = self._slope_plan(summand, wanted, repeats[k], f"{question}/{k}", cost.separate)
             energy = replace(plan.energy, operations=summand.energy.operations)
-            parts += [RoundPart(c.at(energy), mapping, unshifted) for c, mapping in plan.circuits]
+            curvatures = None if unshifted is None else (plan.curvatures, unshifted)
+            parts += [RoundPart(c.at(energy), own, curvatures) for c, own in plan.circuits]
         return parts
 
     def least_shots(self, parts: Sequence[RoundPart]) -> int:
@@ -149,10 +159,12 @@ class RoundPlanner:
         if not len(experiment.estimator.shots):
             return None
         weights = np.column_stack([summand.weights, summand.by_weight]).T
-        outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
-        name = f"{place}/{digest(outputs).hex()}"
-        mapping = OutputMap(name, outputs, weights[outputs] @ experiment.weights)
-        return RoundPart(replace(experiment, energy=planned), mapping)
+        key = (summand.energy.planner, digest(weights), place)
+        if key not in self._unshifted_plans:
+            outputs = np.flatnonzero(np.append(True, weights[1:].any(axis=1)))
+            name, own = f"{place}/{digest(outputs).hex()}", _weights([experiment], weights)
+            self._unshifted_plans[key] = PartPlan(name, own, experiment, outputs)
+        return RoundPart(replace(experiment, energy=planned), self._unshifted_plans[key])
 
     def _slope_plan(
         self, summand: LinearisedEnergy, wanted: Array, repeats: Array, label: str, separate: bool
@@ -166,18 +178,24 @@ class RoundPlanner:
         slots = [summand.slots[place] for place in chosen.tolist()]
         by_angle = np.where(wanted, summand.by_angle[chosen], 0)
         frequencies = np.array([top_frequency(summand.energy, slot) for slot in slots])
-        slopes = np.kron(by_angle.T, summand.weights)
-        bends = np.kron((by_angle**2 / repeats).T * frequencies, summand.weights)
-        planned, circuits = self.planned(summand.energy), []
-        for circuit in shifted_circuits(_unsplit(planned), slots, separate):
-            outputs = np.flatnonzero(slopes[:, circuit.outputs].any(axis=1))
-            own = np.ix_(outputs, circuit.outputs)
-            name = f"{label}/{digest(circuit.outputs, outputs, circuit.scale).hex()}"
-            coeffs = (circuit.scale * slopes[own]) @ circuit.weights
-            bent = (abs(circuit.scale) * bends[own]) @ circuit.weights
-            circuits.append((circuit, OutputMap(name, 1 + outputs, coeffs, bent)))
-        self._plans[key] = _SlopePlan(planned, circuits)
+        by_output = np.pad(by_angle, ((0, 0), (1, 0))).T  # the energy gains nothing
+        slopes = np.kron(by_output, summand.weights)
+        sizes = by_output**2 / np.append(1, repeats)[:, None] * frequencies
+        planned = self.planned(summand.energy)
+        circuits = shifted_circuits(_unsplit(planned), slots, separate)
+        weights = _weights([circuit.at(planned) for circuit in circuits], slopes)
+        plans = []
+        for circuit, original in zip(circuits, weights.experiments, strict=True):
+            served = np.flatnonzero(slopes[1:, circuit.outputs].any(axis=1))
+            name = f"{label}/{digest(circuit.outputs, served, circuit.scale).hex()}"
+            plans.append((circuit, PartPlan(name, weights, original, 1 + served)))
+        curvatures = CurvatureWeights(weights.experiments, np.kron(sizes, summand.weights))
+        self._plans[key] = _SlopePlan(planned, plans, curvatures)
         return self._plans[key]
+
+
+def _weights(experiments: Sequence[Experiment], by_row: Array) -> OutputWeights:
+    return OutputWeights(len(by_row), [WeightedExperiments(experiments, sparse.csr_array(by_row))])
 
 
 def _unsplit(energy: Energy) -> Energy:
