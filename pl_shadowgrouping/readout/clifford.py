@@ -68,7 +68,8 @@ def _lightest(basis: Array) -> Array:
     weights = np.zeros(rows, np.int64)
     for row in range(rows):
         for q in range(qubits):
-            weights[row] += basis[row, q] != 0
+            if basis[row, q] != 0:
+                weights[row] += 1
     improved = True
     while improved:
         improved = False
@@ -78,7 +79,8 @@ def _lightest(basis: Array) -> Array:
                     continue
                 weight = 0
                 for q in range(qubits):
-                    weight += basis[row, q] != basis[other, q]
+                    if basis[row, q] != basis[other, q]:
+                        weight += 1
                 if weight < weights[row]:
                     for q in range(qubits):
                         basis[row, q] ^= basis[other, q]

@@ -93,6 +93,7 @@ def _measured(x: Array, z: Array, basis_x: Array, basis_z: Array, entangling: bo
                 clashes &= 1
             if clashes:
                 break
-        found[used] = term
-        used += clashes == 0
+        if not clashes:
+            found[used] = term
+            used += 1
     return found[:used].copy()
