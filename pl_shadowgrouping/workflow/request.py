@@ -12,7 +12,7 @@ import pennylane as qml
 from ..backends.backend import ExecutionOptions
 from ..backends.checkpoint_v1 import RulesV1
 from ..backends.providers import provider_of
-from ..backends.validity import check_calibration
+from ..backends.validity import check_calibration, shot_range_of
 from ..circuits.conservation import TracedStartError
 from ..estimation.given_plan import adopt, check_limits
 from ..estimation.method import MeasuringMethod
@@ -99,8 +99,10 @@ class Request:
     def on(self, device: qml.devices.Device) -> "Request":
         """Return the request with this device's limits, once its calibration is known to fit."""
         provider, options = provider_of(device), self.options
-        if not isinstance(options.shot_range, ShotRange) and provider.shot_range != ShotRange():
-            options = replace(options, shot_range=provider.shot_range)
+        if not isinstance(options.shot_range, ShotRange):
+            limits = shot_range_of(provider, self.execution.checkpoint)
+            if limits != ShotRange():
+                options = replace(options, shot_range=limits)
         if options.calibration is not None:
             check_calibration(options.calibration, device)
         qubits = options.calibration.qubits if options.calibration else None
