@@ -18,7 +18,6 @@ from ..paulis.operators import is_traced
 from ..support.bits import Array
 from .differentiation import POSTSELECTION, decompose_trained, slots_of
 from .pipeline_pass import FEW_ROWS, PipelinePass
-from .pipeline_pass import value_of as value_of
 from .vectors import Argnums, Arguments, as_vector, flatten, require_known
 
 _IMAGINARY = 1e-6  # of the largest derivative of a weight, below which a part is a rounding error
