@@ -9,20 +9,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..support.bits import Array
+from ..support.bits import Array, kernel
 from .calibration_error import split_delta
-from .penalty import MAX_STAKE, foreseen_penalties
+from .penalty import MAX_STAKE, Residuals, foreseen_penalty, least_deviation
 from .prior_bounds import hoeffding
 from .run import Run, WeightedSums
+from .variants import IndependentDraws
 
 WeightedRuns = Sequence[tuple[float, Run]]
 Rounds = Sequence[tuple[float, WeightedSums]]  # each with its stake
 
 _HOEFFDING_SHARE = 0.25  # of δ, where both kinds of bound are tried
 _WORTH_TRYING = 0.75  # of Hoeffding's bound, which the best case must undercut
-_GRID_RATIO = 1.8  # between stakes; the best is then missed by at most 4% of the bound
-_TUNED_RATIO = math.sqrt(2)  # under tuned shares the best lies at a limit that only outcomes tell
 _GRID_STEPS = np.arange(-24, 12)  # counted from the largest stake that every shot can bear
+_GRID = 1.8**_GRID_STEPS  # of stakes; the best is then missed by at most 4% of the bound
+# Under tuned shares the best lies at a limit that only outcomes tell.
+_TUNED_GRID = math.sqrt(2) ** _GRID_STEPS
 _INSIDE_LIMIT = 0.999  # of that stake, so that rounding cannot push the widest shot past it
 _LEAST_GAIN = 1.5  # Hoeffding's bound over ln(2/δ)/θ, below which a stake cannot win
 _TUNED_SHARE = 0.9  # of δ, for the stakes that aim at the precision
@@ -37,16 +39,30 @@ def fixed_bound(runs: WeightedSums, delta: float, adaptive: bool = False) -> flo
 
     They are `adaptive` if they were chosen from earlier outcomes that the calibration corrected.
     """
-    widths = np.concatenate([np.empty(0), *(abs(w) * run.draws.widths for w, run in runs)])
-    shots = np.concatenate([np.empty(0), *(run.draws.counts for _, run in runs)])
     delta, bias = _split(runs, delta, adaptive)
+    if not runs:
+        return bias
+    shots, widths, _ = draws = _draws(runs)
     prior = hoeffding(widths, shots, delta)
-    thetas = _grid(runs, prior, delta) if prior else np.empty(0)
+    if not prior:
+        return bias
+    is_tuned = any(run.estimator.tuned_shares is not None for _, run in runs)
+    thetas = _grid(*draws, _TUNED_GRID if is_tuned else _GRID, prior, math.log(2 / delta))
     if not len(thetas):
         return prior + bias
     share = delta * (1 - _HOEFFDING_SHARE) / len(thetas)
     empirical = _least_deviation(runs, thetas, share)
-    return min(empirical, hoeffding(widths, shots, delta * _HOEFFDING_SHARE)) + bias
+    if empirical > prior:  # else Hoeffding's bound loses, since its share of δ only widens it
+        empirical = min(empirical, hoeffding(widths, shots, delta * _HOEFFDING_SHARE))
+    return empirical + bias
+
+
+def _draws(runs: WeightedSums) -> IndependentDraws:
+    scaled = [
+        (run.draws.counts, abs(w) * run.draws.widths, abs(w) * run.draws.reaches) for w, run in runs
+    ]
+    columns = scaled[0] if len(runs) == 1 else map(np.concatenate, zip(*scaled, strict=True))
+    return IndependentDraws(*columns)
 
 
 def pooled(rounds: Rounds) -> WeightedSums:
@@ -103,36 +119,29 @@ def _split(runs: WeightedSums, delta: float, adaptive: bool) -> tuple[float, flo
 
 
 def _least_deviation(runs: WeightedSums, thetas: Array, deltas: Array | float) -> float:
-    """Return the least (ln(2/δ) + max Ψ(±θ))/θ. Quick lower limits rule most of the θ out."""
-    shots = [(w, run.residuals()) for w, run in runs]
+    """Return the least (ln(2/δ) + max Ψ(±θ))/θ."""
     logarithms = np.log(2 / deltas) + np.zeros(len(thetas))
-
-    def deviations(chosen: slice, exact: bool) -> Array:
-        sides = np.zeros((2, len(thetas[chosen])))
-        for w, residuals in shots:
-            stakes = abs(w) * thetas[chosen]
-            own = residuals.penalties(stakes) if exact else residuals.penalty_floors(stakes)
-            sides += own if w > 0 else own[::-1]
-        return (logarithms[chosen] + sides.max(axis=0)) / thetas[chosen]
-
-    floors, least = deviations(slice(None), exact=False), math.inf
-    for index in floors.argsort().tolist():
-        if floors[index] >= least:
-            break
-        least = min(least, float(deviations(slice(index, index + 1), exact=True)[0]))
-    return least
+    parts = [(w, run.residuals()) for w, run in runs if w]
+    if not parts:
+        return float((logarithms / thetas).min())
+    [(w, residuals)] = parts if len(parts) == 1 else [(1.0, Residuals.joined(parts))]
+    return abs(w) * least_deviation(residuals, abs(w) * thetas, logarithms)
 
 
-def _grid(runs: WeightedSums, prior: float, delta: float) -> Array:
+@kernel
+def _grid(
+    shots: Array, widths: Array, reaches: Array, grid: Array, prior: float, log_term: float
+) -> Array:
     """Choose the θ to try, without looking at outcomes; none if Hoeffding is likely to win."""
-    widest = max(abs(w) * run.draws.reaches.max(initial=0) for w, run in runs)
-    tuned = any(run.estimator.tuned_shares is not None for _, run in runs)
-    ratio = _TUNED_RATIO if tuned else _GRID_RATIO
-    thetas = _INSIDE_LIMIT * MAX_STAKE / widest * ratio**_GRID_STEPS
-    log_term = math.log(2 / delta)
-    thetas = thetas[thetas > _LEAST_GAIN * log_term / prior]
-    penalties = sum(foreseen_penalties(*run.draws, abs(w) * thetas) for w, run in runs)
-    best_cases = (log_term + penalties) / thetas
-    if best_cases.min(initial=math.inf) > _WORTH_TRYING * prior:
-        return np.empty(0)
-    return thetas[: best_cases.argmin() + 1]
+    widest = 0.0
+    for reach in reaches:
+        widest = max(widest, reach)
+    thetas, used, kept, least = np.empty(len(grid)), 0, 0, np.inf
+    for multiple in grid:
+        theta = _INSIDE_LIMIT * MAX_STAKE / widest * multiple
+        if theta > _LEAST_GAIN * log_term / prior:
+            thetas[used], used = theta, used + 1
+            best_case = (log_term + foreseen_penalty(shots, widths, reaches, theta)) / theta
+            if best_case < least:
+                least, kept = best_case, used
+    return thetas[: kept if least <= _WORTH_TRYING * prior else 0]

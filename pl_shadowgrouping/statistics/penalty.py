@@ -4,11 +4,12 @@ A shot of value Y that was predicted as m adds x − ln(1 + x), with x = θ(Y �
 is too wide for that stake adds Hoeffding's penalty. docs/guarantees.md has the proof.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..support.bits import Array, inlined, kernel
+from ..support.bits import Array, helper, inlined, kernel
 from .linear import LinearEstimator
 from .shots import ShotOrder
 
@@ -28,7 +29,7 @@ class Residuals(NamedTuple):
     settings: Array  # (items,)
     low: Array  # (settings,)
     high: Array  # (settings,)
-    is_tuned: bool  # then only one end of a range can ruin a stake
+    is_tuned: Array  # (settings,): then only one end of a range can ruin a stake
 
     @classmethod
     def of(
@@ -43,15 +44,18 @@ class Residuals(NamedTuple):
         low, high = (np.asarray(end, float) for end in estimator.ranges)
         entries = (estimator.incidence.starts, words.astype(np.int64), estimator.shot_weights)
         items = _merged_residuals(values, rows, entries, (low, high), order)
-        return cls(*items, low, high, estimator.tuned_shares is not None)
+        return cls(*items, low, high, np.full(len(low), estimator.tuned_shares is not None))
 
-    def penalties(self, thetas: Array) -> Array:
-        """(2, thetas): Ψ(θ) and Ψ(−θ), for θ ≥ 0."""
-        return _penalties(self, thetas, True)
-
-    def penalty_floors(self, thetas: Array) -> Array:
-        """Return lower limits on the `penalties`, which take no logarithms and are far quicker."""
-        return _penalties(self, thetas, False)
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[float, "Residuals"]]) -> "Residuals":
+        """Return those of a weighted sum of independent runs."""
+        scaled, settings = [], 0
+        for w, own in parts:
+            low, high = (own.low, own.high) if w > 0 else (own.high, own.low)
+            items = (w * own.residuals, own.counts, w * own.predictions, own.settings + settings)
+            scaled.append((*items, w * low, w * high, own.is_tuned))
+            settings += len(low)
+        return cls(*map(np.concatenate, zip(*scaled, strict=True)))
 
 
 @kernel
@@ -92,7 +96,24 @@ def _merged_residuals(
 
 
 @kernel
-def _penalties(items: Residuals, thetas: Array, exact: bool) -> Array:
+def least_deviation(items: Residuals, thetas: Array, logarithms: Array) -> float:
+    """Return the least (logarithm + max Ψ(±θ))/θ. Quick lower limits rule most of the θ out."""
+    floors, least = _deviations(items, thetas, logarithms, False), np.inf
+    for _ in range(len(thetas)):
+        best = 0
+        for k in range(len(thetas)):
+            if floors[k] < floors[best]:
+                best = k
+        if floors[best] >= least:
+            break
+        exact = _deviations(items, thetas[best : best + 1], logarithms[best : best + 1], True)
+        least, floors[best] = min(least, exact[0]), np.inf
+    return least
+
+
+@helper
+def _deviations(items: Residuals, thetas: Array, logarithms: Array, exact: bool) -> Array:
+    """Unless they are `exact`, these are lower limits, which take no logarithms."""
     totals = np.zeros((2, len(thetas)))
     first = 0
     while first < len(items.counts):  # shots with one setting and prediction are staked together
@@ -109,7 +130,7 @@ def _penalties(items: Residuals, thetas: Array, exact: bool) -> Array:
         low, high = items.low[setting], items.high[setting]
         for side in range(2):
             sign, end = (-1.0, high) if side else (1.0, low)
-            reach = abs(predicted - end) if items.is_tuned else high - low
+            reach = abs(predicted - end) if items.is_tuned[setting] else high - low
             for k in range(len(thetas)):
                 theta = thetas[k]
                 if theta * reach > MAX_STAKE:
@@ -122,7 +143,10 @@ def _penalties(items: Residuals, thetas: Array, exact: bool) -> Array:
                     floor = theta * theta * (0.5 * squares - sign * theta * cubes * (1 / 3))
                     totals[side, k] += max(floor, 0.0)
         first = last
-    return totals
+    deviations = np.empty(len(thetas))
+    for k in range(len(thetas)):
+        deviations[k] = (logarithms[k] + max(totals[0, k], totals[1, k])) / thetas[k]
+    return deviations
 
 
 @inlined
@@ -130,16 +154,11 @@ def _hoeffding(span: float) -> float:
     return min(span * span / 8, span)
 
 
-def foreseen_penalties(shots: Array, widths: Array, reaches: Array, thetas: Array) -> Array:
+@helper
+def foreseen_penalty(shots: Array, widths: Array, reaches: Array, theta: float) -> float:
     """Foresee, without outcomes, the penalty of the shots that are too wide to stake."""
-    return _wide_penalties(shots, reaches, widths, thetas)
-
-
-@kernel
-def _wide_penalties(shots: Array, reaches: Array, widths: Array, thetas: Array) -> Array:
-    totals = np.zeros(len(thetas))
+    total = 0.0
     for setting in range(len(shots)):
-        for k in range(len(thetas)):
-            if thetas[k] * reaches[setting] > MAX_STAKE:
-                totals[k] += shots[setting] * _hoeffding(thetas[k] * widths[setting])
-    return totals
+        if theta * reaches[setting] > MAX_STAKE:
+            total += shots[setting] * _hoeffding(theta * widths[setting])
+    return total

@@ -80,5 +80,5 @@ class Variants:
             np.arange(len(sums)),
             sizes * low,
             sizes * high,
-            estimator.tuned_shares is not None,
+            np.full(len(sums), estimator.tuned_shares is not None),
         )
