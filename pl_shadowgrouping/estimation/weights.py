@@ -19,6 +19,7 @@ from ..support.bits import Array, run_starts
 # Outputs that are multiples of one sum share its ranges, which take long. They tend to be
 # neighbours, such as the slopes of one energy, so a few recent sums are enough to remember.
 _REMEMBERED_SUMS = 64
+_FEW_TERMS = 8  # up to which ranges cost no more than remembering them
 
 
 class WeightedExperiments(NamedTuple):
@@ -130,6 +131,8 @@ class OutputWeights:
         factor = whole.multiple_of_own(terms, coeffs)
         if factor is not None:
             return factor, None
+        if len(terms) <= _FEW_TERMS:
+            return 1.0, TermSelection.of(whole, terms, coeffs)
         factor = float(coeffs[np.abs(coeffs).argmax()])
         scaled = coeffs / factor
         key = (whole, terms.tobytes(), scaled.tobytes())

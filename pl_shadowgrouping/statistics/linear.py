@@ -102,6 +102,8 @@ class LinearEstimator:
     def entries_of(self, terms: Array) -> Array:
         """Return the entries of some terms, in the order of their settings."""
         starts, order = self._entries_by_term
+        if len(terms) == 1:  # as for most of very many observables
+            return order[starts[terms[0]] : starts[terms[0] + 1]]
         runs = zip(starts[terms].tolist(), starts[terms + 1].tolist(), strict=True)
         return np.sort(np.concatenate([order[first:last] for first, last in runs]))
 

@@ -54,7 +54,7 @@ class MeasuredSum:
         centres = estimator.incidence.sum_by_setting(weights * means[words]).astype(float)
         values = tables.values(estimator.incidence, settings, weights)
         if variants := self.variants:
-            centred = values - np.repeat(centres, np.diff(tables.row_starts)[settings])
+            centred = values - np.repeat(centres, tables.sizes[settings])
             return float(np.sum(variants.independent(centred[:, None]) ** 2))
         return _squares(values, centres, settings, tables.row_starts, tables.outcomes.counts)
 
@@ -70,8 +70,9 @@ class MeasuredSum:
         values = tables.values(estimator.incidence, settings, estimator.shot_weights)
         if variants := self.variants:
             return variants.residuals(estimator, values)
-        sizes = tables.row_starts[settings + 1] - tables.row_starts[settings]
-        return Residuals.of(estimator, values, words, (settings, sizes), tables.order)
+        return Residuals.of(
+            estimator, values, words, (settings, tables.sizes[settings]), tables.order
+        )
 
 
 # Σ weight · sum, over runs that are independent of each other.

@@ -4,7 +4,6 @@ It keeps every entry of those terms, so their shares stay as they are, and it dr
 that measure none of them. The errors of one output among many then cost only what it touches.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..paulis.eigenbases import Eigenbasis, Eigenfactor
 from ..paulis.table import PauliTable
 from ..readout.incidence import Incidence
 from ..readout.spectra import SpectralIncidence
-from ..support.bits import Array
+from ..support.bits import Array, kernel
 from .linear import LinearEstimator
 
 
@@ -34,23 +33,34 @@ class TermSelection(NamedTuple):
     def of(cls, whole: LinearEstimator, terms: Array, coeffs: Array) -> "TermSelection":
         """The `terms` must be in ascending order."""
         entries = whole.entries_of(terms)
-        owners = whole.incidence.owners[entries]
-        is_start = np.ones(len(entries) + 1, bool)
-        is_start[1:-1] = owners[1:] != owners[:-1]
-        starts = is_start.nonzero()[0]
-        settings = owners[starts[:-1]]
+        starts, settings, owners = _runs(whole.incidence.owners[entries])
+        incidence = _incidence_of(whole.incidence, terms, entries, starts, settings)
         estimator = LinearEstimator(
             PauliTable(whole.table.wires, whole.table.x[terms], whole.table.z[terms], coeffs),
             tuple(map(whole.settings.__getitem__, settings.tolist())),
             whole.shots[settings],
-            _incidence_of(whole.incidence, terms, entries, starts, settings),
+            incidence,
             None if whole.tuned_shares is None else whole.tuned_shares[entries],
             whole.sector,
         )
         # These cached properties are known already, and would be much of a small sum's cost.
-        shot_weights = coeffs[estimator.incidence.terms] * whole.shares_per_shot[entries]
+        shot_weights = coeffs[incidence.terms] * whole.shares_per_shot[entries]
         vars(estimator).update(missing=whole.missing[terms], shot_weights=shot_weights)
+        vars(incidence).update(owners=owners)
         return cls(estimator, terms, settings, whole.incidence.words[entries])
+
+
+@kernel
+def _runs(values: Array) -> tuple[Array, Array, Array]:
+    """Return where each run of equal values starts, its value, and the run of each position."""
+    starts = np.empty(len(values) + 1, np.int64)
+    distinct, runs, used = np.empty(len(values), np.int64), np.empty(len(values), np.int64), 0
+    for position in range(len(values)):
+        if not used or values[position] != distinct[used - 1]:
+            starts[used], distinct[used], used = position, values[position], used + 1
+        runs[position] = used - 1
+    starts[used] = len(values)
+    return starts[: used + 1], distinct[:used], runs
 
 
 def _incidence_of(
@@ -62,20 +72,20 @@ def _incidence_of(
         windows = windows._replace(kinds=windows.kinds[entries], turned=windows.turned[settings])
     if whole.labels is not None:  # a control keeps its label, which lies past all terms
         labels = np.where(whole.labels[entries] == old_terms, new_terms, whole.labels[entries])
-    incidence = replace(
-        whole,
-        starts=starts,
-        terms=new_terms,
-        masks=whole.masks[entries],
-        signs=whole.signs[entries],
-        windows=windows,
-        vanishing=None if whole.vanishing is None else whole.vanishing[terms],
-        labels=labels,
-        places=None if whole.places is None else whole.places[settings],
+    fields = (
+        starts,
+        new_terms,
+        whole.masks[entries],
+        whole.signs[entries],
+        windows,
+        None if whole.vanishing is None else whole.vanishing[terms],
+        labels,
+        whole.calibration,
+        None if whole.places is None else whole.places[settings],
     )
-    if isinstance(incidence, SpectralIncidence):
-        return replace(incidence, basis=_basis_of(incidence.basis, terms))
-    return incidence
+    if isinstance(whole, SpectralIncidence):
+        return SpectralIncidence(*fields, basis=_basis_of(whole.basis, terms))
+    return Incidence(*fields)
 
 
 def _basis_of(whole: Eigenbasis, terms: Array) -> Eigenbasis:

@@ -42,6 +42,11 @@ class ShotTables:
         return np.searchsorted(self.outcomes.settings, np.arange(len(self.estimator.shots) + 1))
 
     @cached_property
+    def sizes(self) -> Array:
+        """(settings,): the number of rows of each."""
+        return np.diff(self.row_starts)
+
+    @cached_property
     def centring(self) -> tuple[Array, Array]:
         """(words,) twice: the mean over all settings, and the root of Bessel's correction.
 
@@ -54,8 +59,7 @@ class ShotTables:
     def rows_of(self, settings: Array) -> Outcomes:
         """Return the outcomes of some settings, which are numbered anew."""
         rows = self.outcomes.select(spans(self.row_starts, settings))
-        sizes = self.row_starts[settings + 1] - self.row_starts[settings]
-        return replace(rows, settings=np.repeat(np.arange(len(settings)), sizes))
+        return replace(rows, settings=np.repeat(np.arange(len(settings)), self.sizes[settings]))
 
     def values(self, incidence: Incidence, settings: Array, weights: Array) -> Array:
         """Return `incidence.values` of the `rows_of` the settings that the incidence keeps."""
@@ -63,7 +67,7 @@ class ShotTables:
             return incidence.values(self.rows_of(settings), weights)
         windows = incidence.windows or self._no_windows
         entries = (incidence.starts, incidence.masks, weights * incidence.signs)
-        rows = (self.row_starts[settings], self.row_starts[settings + 1])
+        rows = (self.row_starts[settings], self.row_starts[1:][settings])
         return values_by_setting(entries, windows, rows, self._bits)
 
     @cached_property
