@@ -1,6 +1,8 @@
 """`mitigation="extrapolation"`, against closed forms and PennyLane's noiseless results."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -160,6 +162,7 @@ def test_rounds(goal):
     assert result.shots == sum(device.log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [sg.estimate, sg.estimate_gradient])
 @pytest.mark.parametrize("options", [{}, {"shot_unit": 100}])
 def test_max_shots_holds_for_pilots_and_scales(estimator, options):
@@ -180,7 +183,7 @@ def test_a_small_budget_is_spent_whole_and_covers_every_term(shots, options):
     assert result.shots == shots
 
 
-@pytest.mark.parametrize("shots", [300, 3000])
+@pytest.mark.parametrize("shots", [pytest.param(300, marks=pytest.mark.slow), 3000])
 def test_dry_run_counts_all_and_a_checkpoint_keeps_the_pilot(shots, tmp_path):
     device = Paid()
     options = {"mitigation": "extrapolation", "checkpoint": tmp_path / "c"}
@@ -214,6 +217,7 @@ def depolarise(gate, **metadata):
     qml.DepolarizingChannel(0.06, gate.wires)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     [
@@ -246,6 +250,7 @@ def test_a_models_readout_errors_are_corrected_once():
     assert abs(result.value - np.cos(0.6)) < 4 * result.std_error < 0.025
 
 
+@pytest.mark.slow
 def test_channels_are_repeated_also_after_a_measurement():
     def prepare(angle):
         qml.RY(angle, 0), qml.DepolarizingChannel(0.06, 0)
@@ -372,3 +377,23 @@ def test_the_standard_error_is_the_spread_of_runs():
     scores = [(result.value - ideal()(ANGLES)) / result.std_error for result in results]
     assert abs(np.mean(scores)) < 4 / np.sqrt(150)
     assert np.std(scores) == pytest.approx(1, abs=4 / np.sqrt(300))
+
+
+def test_a_decay_that_the_pilot_missed_is_no_cause_for_a_warning():
+    def prepare(angle):
+        qml.RY(angle, 0), qml.CNOT([0, 1])
+
+    own = {"prepare": prepare, "measure": lambda: qml.expval(Z(0) + Z(1))}
+    with warnings.catch_warnings(action="error", category=sg.ShadowGroupingWarning):
+        result = extrapolated(node(Noisy(2, depolarising(0.08)), 900, **own))(0.2)  # no pilot
+    assert abs(result.value - 2 * np.cos(0.2)) < abs(result.unmitigated - 2 * np.cos(0.2))
+
+
+@pytest.mark.plugins
+def test_the_demo(capsys):
+    demo = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "noisy_qaoa.py"))
+    result, exact = demo["main"]([])
+    energy = result.energy
+    assert "best cut     5 edges" in capsys.readouterr().out
+    assert abs(energy.value - exact) < energy.systematic_error + 3 * energy.std_error
+    assert energy.unmitigated - exact > 3 * energy.std_error

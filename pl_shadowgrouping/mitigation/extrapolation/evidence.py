@@ -67,8 +67,11 @@ class ScaledTerms:
     The shifted circuits of a slope measure the same words, which add up to one entry.
     """
 
-    def __init__(self, planned: ScaledRound, design: Design, runs: Sequence[Sequence[Run]]) -> None:
-        """The runs are by scale, and then by state."""
+    def __init__(
+        self, planned: ScaledRound, design: Design, doubt: float, runs: Sequence[Sequence[Run]]
+    ) -> None:
+        """`doubt` is that of the design's rate. The runs are by scale, and then by state."""
+        self._doubt = doubt
         self._design, self._size = design, planned.weights.shape[0]
         outputs, words, columns, coeffs = _entries(planned)
         width = words.max(initial=0) + 1
@@ -120,8 +123,15 @@ class ScaledTerms:
 
     @property
     def unexplained(self) -> Array:
-        """(outputs,): the size of what the noise does beside the common decay."""
-        return self._size_of(self._design.difference(self._design.nodes[:2]))
+        """(outputs,): the size of what the noise does beside a common decay.
+
+        The part of that decay which the pilot had too few shots to find does not count.
+        """
+        drift, value = self._design.difference(self._design.nodes[:2]), self._design.weights
+        drifts, values = drift @ self._means, value @ self._means
+        limit = SIGNIFICANT * self._doubt
+        missed = np.clip(drifts @ values / (values @ values or 1), -limit, limit)
+        return self._size_of(drift - missed * value)
 
     @property
     def systematic_errors(self) -> Array:
@@ -132,7 +142,8 @@ class ScaledTerms:
         """
         design = self._design
         value = self._size_of(design.weights)
-        first = np.maximum(self.unexplained, LEAST_SPREAD * design.rate * value)
+        first = self._size_of(design.difference(design.nodes[:2]))
+        first = np.maximum(first, LEAST_SPREAD * design.rate * value)
         next_order = _at_most_one(first, value) * first / 2
         if len(design.scales) > 2:
             next_order = np.maximum(next_order, self._size_of(design.difference(design.scales)))

@@ -172,7 +172,8 @@ class Extrapolation(PlainMeasurement):
         self._evidence.append({})
         for k, share in self._shares.items():
             runs = [[ran[e] for e in own] for own in share.experiments]
-            self._evidence[-1][k] = ScaledTerms(share.planned, share.design, runs)
+            known = self._profiles[k].decay if k in self._profiles else Decay()
+            self._evidence[-1][k] = ScaledTerms(share.planned, share.design, known.doubt, runs)
             scale = share.design.nodes[1]
             plain, amplified = (
                 [own[sample] for sample in share.planned.samples]
