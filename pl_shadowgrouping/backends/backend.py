@@ -282,7 +282,9 @@ class Backend:
         counts += [(sizes[e], sizes[e] * n) for e in drawn for n in e.estimator.shots.tolist()]
         times = [bill.seconds if bill.jobs else 0.0, *map(self.provider.seconds, jobs)]
         bill.seconds = None if drawn or None in times else sum(filter(None, times), 0.0)
-        bill.jobs += len(jobs) + bool(drawn)
+        bill.jobs += len(jobs)
+        if drawn:
+            bill.jobs += 1
         bill.circuits += sum(circuits for circuits, _ in counts)
         bill.shots += sum(shots for _, shots in counts)
         return [np.zeros((sizes[e], len(e.estimator.table))) for e in experiments]

@@ -105,7 +105,7 @@ def _binomial(rng: np.random.Generator, shots: int, probability: float) -> int:
         return rng.binomial(shots, probability)
     ones = 0
     for _ in range(shots):
-        ones += rng.random() < probability
+        ones += rng.random() < probability  # a branch here would be mispredicted
     return ones
 
 
@@ -160,7 +160,7 @@ def _descend(
         for k in range(firsts[depth], lasts[depth]):
             count = ones[depth, k] if outcome else counts[depth, k] - ones[depth, k]
             owners[depth + 1, length], counts[depth + 1, length] = owners[depth, k], count
-            length += count > 0
+            length += count > 0  # a branch here would be mispredicted
         if length:
             depth += 1
             lengths[depth], lasts[depth] = length, 0

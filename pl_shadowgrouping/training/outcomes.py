@@ -30,7 +30,7 @@ class LowestOutcome:
         self.bits: tuple[int, ...] | None = None
         self.value: float | None = None
         self._cost = cost
-        self._wires = sorted_wires(w for s in cost.summands for w in s.energy.planner.table.wires)
+        self._order = sorted_wires(w for s in cost.summands for w in s.energy.planner.table.wires)
         # A mixer may keep a constraint that H does not penalise. Shifting one of the gates that
         # share its angle would break that, and offer a forbidden string as the best.
         self._takes_shifted = gates.max() <= 1 or all(
@@ -41,7 +41,7 @@ class LowestOutcome:
         found = [
             self._strings(run)
             for experiment, run in zip(experiments, runs, strict=True)
-            if run.estimator.table.wires == self._wires
+            if run.estimator.table.wires == self._order
             and (self._takes_shifted or _is_of_the_ansatz(experiment))
         ]
         if not sum(map(len, found)):
@@ -51,7 +51,7 @@ class LowestOutcome:
         terms = sum(len(summand.energy.planner.table) for summand in self._cost.summands)
         size = max(_VALUES_AT_ONCE // terms, 1)
         for start in range(0, len(strings), size):
-            bits = unpack(strings[start : start + size], len(self._wires))
+            bits = unpack(strings[start : start + size], len(self._order))
             values = self._values(bits)
             if self.value is None or values.min() < self.value:
                 self.bits, self.value = tuple(bits[values.argmin()].tolist()), float(values.min())
@@ -65,7 +65,7 @@ class LowestOutcome:
         values = np.full(len(bits), self._cost.constant)
         for summand in self._cost.summands:
             planner = summand.energy.planner
-            own = bits[:, [self._wires.index(wire) for wire in planner.table.wires]]
+            own = bits[:, [self._order.index(wire) for wire in planner.table.wires]]
             if isinstance(planner, EigenbasisPlanner):
                 terms = planner.basis.values(own)
             else:

@@ -14,8 +14,8 @@ from ..support import private
 from ..support.checks import warn
 from .call import EagerCall
 from .pipeline import is_ours
+from .pipeline_pass import PipelinePass
 from .qnode import real_device
-from .tracing import PipelinePass
 
 # Prepares a QNode for a call of `minimize`, with that call's options.
 SetUp = Callable[[qml.QNode], EagerCall]

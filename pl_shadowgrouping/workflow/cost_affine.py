@@ -23,7 +23,7 @@ from ..support import private
 from ..support.bits import Array
 from .cost import TracedCost
 from .parameters import Parameters
-from .tracing import flatten, require_known
+from .vectors import flatten, require_known
 
 _SAME = 1e-6  # admits single precision, and is the grain of a round's points
 _SAME_SLOPE = 1e-12  # a constant slope is computed alike at every point

@@ -11,9 +11,11 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import isbox
 from cachetools import LRUCache
+from pennylane.allocation import DynamicWire
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
-from pennylane.typing import TensorLike
+from pennylane.typing import PostprocessingFn, TensorLike
 
 from ..backends.backend import Backend
 from ..circuits.energy import Energy
@@ -22,9 +24,12 @@ from ..support.bits import Array, run_starts
 from .call import EagerCall
 from .cost import CostArguments, SetUp, TracedCost, name_of
 from .cost_calls import refusing_calls
+from .hidden import with_values
 from .interception import Interceptor, intercepting
+from .pipeline_pass import PipelinePass
 from .qnode import real_device
-from .tracing import PipelinePass, flatten, require_known
+from .results import first
+from .vectors import flatten, require_known
 
 # Trials have both signs at each size, so that abs, max and a hinge at any energy show.
 _TRIAL_SIZES = (0.1, 3.0, 1e4)
@@ -51,11 +56,12 @@ class FunctionCost(TracedCost):
         # By `id`, which stays valid since the QNode is held too.
         self._calls: LRUCache[int, tuple[qml.QNode, EagerCall]] = LRUCache(_KEPT_QNODES)
         self._first: tuple[qml.QNode, EagerCall] | None = None
-        self._states = sum(tape.batch_size or 1 for tape in self.tapes(start))
+        tapes = self.tapes(start)
+        self._states = sum(tape.batch_size or 1 for tape in tapes)
         if self._first is None:
             raise TypeError(f"{self.name} calls no QNode. {_REMEDY}")
         self.call = self._first[1]
-        self.check(start)
+        self._check_steady(start, tapes)  # a cache would hide a circuit from every later call
 
     @property
     def is_one_state(self) -> bool:
@@ -65,8 +71,8 @@ class FunctionCost(TracedCost):
         return CostPass(self, params, last)
 
     def tapes(self, params: object, energy: float = 1.0) -> list[QuantumScript]:
-        """Each QNode returns about this `energy`."""
-        tapes = []
+        """The QNodes return numbers that all differ, between this `energy` and half of it."""
+        tapes, rng = [], np.random.default_rng(0)
 
         def record(
             qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]
@@ -75,7 +81,7 @@ class FunctionCost(TracedCost):
             tapes.append(tape := node.construct(args, kwargs))
             self._check_tape(qnode, tape, params)
             own = PipelinePass(node, args, kwargs)
-            return in_framework(own.output(np.full(len(own.offsets), energy)), params)
+            return in_framework(own.output(energy * _spread(rng, len(own.offsets))), params)
 
         refused = {
             qml.QNode.__call__: f"{self.name} calls a plain QNode. Decorate that with "
@@ -89,12 +95,14 @@ class FunctionCost(TracedCost):
         return tapes
 
     def check(self, params: object) -> None:
-        first = self.tapes(params)
-        for size in _TRIAL_SIZES:
+        self._check_steady(params, self.tapes(params))
+
+    def _check_steady(self, params: object, tapes: Sequence[QuantumScript]) -> None:
+        for energy in (sign * size for size in _TRIAL_SIZES for sign in (-1, 1)):
             # A function that fails for such energies is refused when its weights are probed.
             with contextlib.suppress(ArithmeticError, ValueError):
-                other = self.tapes(params, -size)
-                if len(first) != len(other) or not all(map(_are_equal, first, other)):
+                other = self.tapes(params, energy)
+                if len(tapes) != len(other) or not all(map(_are_equal, tapes, other)):
                     raise self.unsteady()
 
     def called(self, params: object, interceptor: Interceptor) -> object:
@@ -104,7 +112,8 @@ class FunctionCost(TracedCost):
     def unsteady(self) -> TypeError:
         return TypeError(
             f"{self.name} runs other circuits from one call to the next: they are drawn at "
-            f"random, or depend on an energy. {_REMEDY}"
+            "random, depend on an energy, or are cached. Measure a constant energy before the call "
+            f"of minimize, and clear any cache, which now holds a made-up number. {_REMEDY}"
         )
 
     def prepared(self, qnode: qml.QNode) -> qml.QNode:
@@ -116,12 +125,12 @@ class FunctionCost(TracedCost):
         return self._calls[id(qnode)][1].qnode
 
     def _check_alike(
-        self, first: tuple[qml.QNode, EagerCall], other: tuple[qml.QNode, EagerCall]
+        self, one: tuple[qml.QNode, EagerCall], other: tuple[qml.QNode, EagerCall]
     ) -> None:
-        both = f"{self.name} calls {name_of(first[0])} and {name_of(other[0])}"
-        if real_device(first[0]) is not real_device(other[0]):
+        both = f"{self.name} calls {name_of(one[0])} and {name_of(other[0])}"
+        if real_device(one[0]) is not real_device(other[0]):
             raise TypeError(f"{both} on two devices. Create one device, and give it to all QNodes.")
-        left, right = (call.qnode.device.request.given for _, call in (first, other))
+        left, right = (call.qnode.device.request.given for _, call in (one, other))
         for name in sorted((left.keys() | right.keys()).difference(_OWN_OPTIONS)):
             if left.get(name) is not right.get(name) and left.get(name) != right.get(name):
                 raise TypeError(
@@ -154,7 +163,8 @@ class CostPass(PipelinePass):
         def record(
             qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]
         ) -> object:
-            self._passes.append(own := PipelinePass(cost.prepared(qnode), args, kwargs, *last))
+            own = PipelinePass(cost.prepared(qnode), args, kwargs, *last, _copying_arrays)
+            self._passes.append(own)
             return in_framework(own.output(np.ones(len(own.offsets))), params)
 
         result = cost.called(params, record)
@@ -193,7 +203,7 @@ class CostPass(PipelinePass):
 
     def probe(self) -> TensorLike:
         size, rng = len(self.offsets), np.random.default_rng(0)
-        trials = [s * rng.uniform(0.5, 1, size) for s in _TRIAL_SIZES]
+        trials = [s * _spread(rng, size) for s in _TRIAL_SIZES]
         trials += [-trial for trial in trials]
         trials += [trial * rng.choice([-1, 1], size) for trial in trials]
         trials.append(self.offsets)  # which the true energies lie around
@@ -225,6 +235,22 @@ class CostPass(PipelinePass):
         return flatten(self.output(rows))[0]
 
 
+def _spread(rng: np.random.Generator, size: int) -> Array:
+    return rng.uniform(0.5, 1, size)
+
+
+@qml.transform
+def _copying_arrays(tape: QuantumScript) -> tuple[list[QuantumScript], PostprocessingFn]:
+    """A circuit runs after the function has returned, which may by then have changed an array."""
+
+    def copied(value: TensorLike) -> TensorLike:
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        return value.clone() if qml.math.get_interface(value) == "torch" else value
+
+    return [tape.copy(operations=[with_values(gate, copied) for gate in tape.operations])], first
+
+
 def in_framework(result: object, params: object) -> object:
     """Give a QNode's values the framework of the parameters, as a real call would."""
     framework = qml.math.get_interface(*qml.pytrees.flatten(params)[0])
@@ -252,11 +278,25 @@ def _is_real_number(result: object) -> bool:
 
 
 def _are_equal(left: QuantumScript, right: QuantumScript) -> bool:
-    """Compare the gates' names and all numbers. A mid-circuit measurement never equals another."""
-    if [gate.name for gate in left.operations] != [gate.name for gate in right.operations]:
+    """With `qml.equal`, a mid-circuit measurement or an allocated wire never equals another."""
+    if _layout(left) != _layout(right):
         return False
     one, other = (tape.get_parameters(trainable_only=False) for tape in (left, right))
     return len(one) == len(other) and all(
         a is b or np.array_equal(require_known(a), require_known(b), equal_nan=True)
         for a, b in zip(one, other, strict=True)
     )
+
+
+def _layout(tape: QuantumScript) -> list[object]:
+    """Return what tells circuits apart, other than their numbers."""
+    observables = [measurement.obs for measurement in tape.measurements]
+    return list(map(_outline, [*tape.operations, *observables]))
+
+
+def _outline(operator: Operator) -> tuple[object, ...]:
+    wires = [wire for wire in operator.wires if not isinstance(wire, DynamicWire)]
+    parts = [operator.base] if isinstance(operator, qml.ops.SymbolicOp) else []
+    parts += operator.operands if isinstance(operator, qml.ops.CompositeOp) else []
+    settings = [getattr(operator, "control_values", ()), operator.hyperparameters.get("pauli_word")]
+    return operator.name, wires, repr(settings), list(map(_outline, parts))

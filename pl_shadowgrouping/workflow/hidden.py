@@ -1,6 +1,6 @@
 """Trained values that are not where PennyLane looks for them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -41,24 +41,28 @@ def _hides_coefficients(gate: Operator) -> bool:
     return any(isinstance(layer, qml.ops.Evolution) and layer.base.data for layer in layers(gate))
 
 
-@qml.QueuingManager.stop_recording()
 def in_numpy(gate: Operator) -> Operator:
     """Return the gate with NumPy arrays in place of a framework's, whose values must be known."""
 
-    def is_foreign(value: object) -> bool:
-        return qml.math.get_interface(value) not in ("numpy", "scipy")
+    def plain(value: TensorLike) -> TensorLike:
+        is_plain = qml.math.get_interface(value) in ("numpy", "scipy")
+        return value if is_plain else known_value(value)
 
-    def plain(values: Iterable[TensorLike]) -> list[TensorLike]:
-        return [known_value(value) if is_foreign(value) else value for value in values]
+    return with_values(gate, plain)
 
-    if not any(map(is_foreign, gate.data)):
+
+@qml.QueuingManager.stop_recording()
+def with_values(gate: Operator, convert: Callable[[TensorLike], TensorLike]) -> Operator:
+    """Convert each of a gate's parameters. If none changes, the gate itself is returned."""
+    values = list(map(convert, gate.data))
+    if all(new is old for new, old in zip(values, gate.data, strict=True)):
         return gate
     if isinstance(gate, qml.ops.Conditional):
-        return qml.ops.Conditional(gate.meas_val, in_numpy(gate.base))
+        return qml.ops.Conditional(gate.meas_val, with_values(gate.base, convert))
     if not _hides_coefficients(gate):  # PennyLane cannot bind parameters to such an evolution
-        return qml.ops.functions.bind_new_parameters(gate, plain(gate.data))
+        return qml.ops.functions.bind_new_parameters(gate, values)
     leaves, structure = qml.pytrees.flatten(gate)
-    return qml.pytrees.unflatten(plain(leaves), structure)
+    return qml.pytrees.unflatten(list(map(convert, leaves)), structure)
 
 
 def _with_stacked_lists(tape: QuantumScript) -> QuantumScript:

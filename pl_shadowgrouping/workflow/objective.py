@@ -16,7 +16,8 @@ from .cost_facts import constants_differ, gate_numbers, influence, probe_step, r
 from .cost_function import FunctionCost
 from .parameters import Parameters
 from .qnode import merged_request
-from .tracing import DECOMPOSE, linearised_pass, require_known
+from .tracing import DECOMPOSE, linearised_pass
+from .vectors import require_known
 
 _TRACE_THEM = (
     "Compute with the functions of its framework, which for NumPy are those of qml.numpy or "

@@ -5,7 +5,8 @@ import pennylane as qml
 from pennylane.typing import TensorLike
 
 from ..support.bits import Array
-from .tracing import flatten, require_known
+from ..support.checks import warn
+from .vectors import flatten, require_known
 
 _REMEDY = (
     "Pass the first values of each trained argument, such as np.zeros(4), and any other "
@@ -20,6 +21,11 @@ class Parameters:
         self._leaves, self._structure = qml.pytrees.flatten(given)
         marks = [getattr(leaf, "requires_grad", None) for leaf in self._leaves]
         self._places = [k for k, mark in enumerate(marks) if mark is not False or not any(marks)]
+        if not any(marks) and None in marks and any(map(_is_marked_as_fixed, self._leaves)):
+            warn(
+                "An array among params has requires_grad=False, but it is trained, since no other "
+                "has requires_grad=True. To keep it fixed, pass it in args= or kwargs=."
+            )
         self._trained = [self._leaves[k] for k in self._places]
         self.start = _checked(given, self._trained)
         self._joined, self._nest = flatten(self._trained)
@@ -41,6 +47,11 @@ class Parameters:
     def _among_others(self, trained: list[TensorLike]) -> object:
         leaves = dict(enumerate(self._leaves)) | dict(zip(self._places, trained, strict=True))
         return qml.pytrees.unflatten(list(leaves.values()), self._structure)
+
+
+def _is_marked_as_fixed(leaf: object) -> bool:
+    """For Torch, requires_grad=False is only the default."""
+    return isinstance(leaf, qml.numpy.tensor) and not leaf.requires_grad
 
 
 def _checked(given: object, leaves: list[TensorLike]) -> Array:

@@ -1,5 +1,6 @@
 """The ways to call `minimize`, and what its result tells."""
 
+import functools
 import itertools
 import warnings
 
@@ -51,6 +52,14 @@ def test_a_fixed_argument_that_asks_for_a_gradient_warns():
         sg.minimize(node(apart), np.ones(1), kwargs={"second": marked}, max_shots=200)
     with warnings.catch_warnings(action="error"):
         sg.minimize(node(apart), np.ones(1), args=(plain,), max_shots=200)
+
+
+def test_a_trained_argument_that_is_marked_as_fixed_warns():
+    fixed = qml.numpy.array(1.0, requires_grad=False)
+    with pytest.warns(sg.ShadowGroupingWarning, match="requires_grad=False, but it is trained"):
+        sg.minimize(node(apart), np.ones(1), fixed, max_shots=200, max_rounds=1)
+    result = sg.minimize(node(apart), qml.numpy.ones(1), fixed, max_shots=200, max_rounds=1)
+    assert result.params[1] == 1 != result.params[0]
 
 
 def state(angles, bit):
@@ -112,8 +121,54 @@ def test_a_function_may_weigh_several_qnodes_and_a_batch():
     assert result.shots <= 50_000
 
 
+@pytest.mark.parametrize(
+    "framework",
+    ["numpy", *(pytest.param(name, marks=pytest.mark.slow) for name in ("autograd", "torch"))],
+)
+def test_a_function_may_change_its_arrays_between_two_calls(framework):
+    pytest.importorskip(framework)
+
+    def embedded(angles, time, features):
+        qml.AngleEmbedding(features, [0, 1], "Y")
+        qml.AngleEmbedding(angles, [0, 1], "Y")
+        qml.evolve(0.7 * Y(0) @ Z(1), time)
+        return qml.expval(2 * X(0) + Z(0) + Z(1))
+
+    def cost(x, energy):
+        angles, time, features, total = 1 * x, 1 * x[0], np.zeros(2), 0
+        for k in range(2):
+            features[k] = 1
+            total = total + energy(angles, time, features)
+            angles += 0.5
+            time += 0.5
+        return total
+
+    start = qml.math.asarray(np.array([0.4, 0.3]), like=framework)
+    options = {"args": (sg.shadow_grouping(node(embedded)),), "max_rounds": 2}
+    result = sg.minimize(cost, start, max_shots=10**6, **options)
+    found = [(r.params, r.energy, r.std_error) for r in result.history]
+    for params, value, error in [
+        *found,
+        (result.params, result.energy.value, result.energy.std_error),
+    ]:
+        assert abs(value - cost(np.asarray(params), node(embedded))) < 4 * error < 0.5
+
+
 NOT_LINEAR = "not linear in the energies"
 RNG = np.random.default_rng(0)
+
+
+def measuring(device, x, observable, wire=0):
+    def circuit():
+        qml.RY(x[0], wire)
+        return qml.expval(observable + Z(1))
+
+    return sg.shadow_grouping(node(circuit, device))()
+
+
+@functools.cache
+def reference_energy(energy):
+    return energy(np.zeros(2))
 
 
 def probabilities(x):
@@ -136,6 +191,11 @@ def probabilities(x):
         (lambda x, e, device: e(x * e(x)), "depend on an energy"),
         (lambda x, e, device: e(x + (x - 1) * e(x)), "depend on an energy"),
         (lambda x, e, device: e(x) if e(x) > 0 else 0.0, "depend on an energy"),
+        (lambda x, e, device: e(x if e(x) < 1.5 else -x), "depend on an energy"),
+        (lambda x, e, device: e(x if e(x) <= e(2 * x) else -x), "depend on an energy"),
+        (lambda x, e, device: measuring(device, x, X(0) if e(x) > 0 else Y(0)), "depend on an"),
+        (lambda x, e, device: measuring(device, x, Z(0), int(e(x) > 0)), "depend on an energy"),
+        (lambda x, e, device: e(x) - reference_energy(e), "are cached"),
         (lambda x, e, device: (e(x), e(x)), "not one real number"),
         (lambda x, e, device: 1j * e(x), "not one real number"),
         (lambda x, e, device: x @ x, "calls no QNode"),
