@@ -20,12 +20,14 @@ from .paulis.operators import sorted_wires
 from .readout.circuits import Circuit
 from .readout.rates import LEAST_CONTRAST, Calibration
 from .support.bits import Array, unpack
-from .support.checks import check_count
+from .support.checks import check_count, warn
 from .support.files import FilePath
 from .support.versions import check_on_qubits
 from .workflow.pipeline_pass import value_of
 from .workflow.qnode import for_call, merged_request, real_device, sampling_config
 from .workflow.request import Request
+
+_VERSIONS_THAT_TWIRLED = (1, 2)  # of checkpoints, whose calibration circuits shared their draws
 
 
 def calibrate(
@@ -89,6 +91,7 @@ def calibrate(
     if routes and isinstance(backend.provider, RoutingProvider):
         backend.provider.pin(chosen)
     backend.provider.begin_calibration()
+    is_begun_earlier = any(map(backend.holds_version, _VERSIONS_THAT_TWIRLED))
     errors, trials = np.zeros((2, len(chosen), 2), int)
     for bits, run in zip(patterns, backend.runs(experiments), strict=True):
         cells, outcomes = (np.arange(len(chosen)), bits), run.outcomes
@@ -96,6 +99,12 @@ def calibrate(
         trials[cells] = outcomes.counts.sum()
     if backend.provider.twirls_measurements:
         errors = _twirled(errors, trials)
+        if is_begun_earlier:
+            warn(
+                "The checkpoint holds circuits of an earlier release, which twirled those of a "
+                "calibration. Their shots shared a few draws, so std_error and error_bound may be "
+                "too small with this calibration. Run sg.calibrate again, with another checkpoint."
+            )
     return _usable(device, read, qubits, errors, trials)
 
 

@@ -26,6 +26,11 @@ def on_ibm(chip, path):
     return sg.estimate(layers(device, 2048), checkpoint=path)
 
 
+def calibration_on_ibm(chip, path):
+    device = qml.device("qiskit.remote", wires=2, backend=chip, twirling={"enable_measure": True})
+    return sg.calibrate(device, 2001, checkpoint=path)  # whose halves are two jobs
+
+
 def on_braket(service, mode, path):
     device, aws = braket_device(2, poll_interval_seconds=0.001, **MODES[mode])
     service.serve(aws)
