@@ -261,9 +261,11 @@ def logical_circuit(structure: Structure, measured: Sequence[int], width: int) -
             if isinstance(value, bytes):
                 array = np.frombuffer(value, complex)
                 params.append(array.reshape(2 ** len(qubits), -1) if name != "StatePrep" else array)
+            elif value is None:
+                params.append(parameter(place))
+                place += 1
             else:
-                params.append(parameter(place) if value is None else value)
-                place += value is None
+                params.append(value)
         if name == "Barrier":
             circuit.barrier(*qubits)
         else:
