@@ -130,7 +130,9 @@ class ScaledTerms:
         drift, value = self._design.difference(self._design.nodes[:2]), self._design.weights
         drifts, values = drift @ self._means, value @ self._means
         limit = SIGNIFICANT * self._doubt
-        missed = np.clip(drifts @ values / (values @ values or 1), -limit, limit)
+        # The true rate is never negative, so a signal that grows stays unexplained.
+        missed = drifts @ values / (values @ values or 1)
+        missed = np.clip(missed, -limit, min(limit, self._design.rate))
         return self._size_of(drift - missed * value)
 
     @property
