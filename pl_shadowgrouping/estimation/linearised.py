@@ -22,9 +22,14 @@ class LinearisedEnergy(NamedTuple):
     by_angle: Array  # (slots, parameters)
 
     def without(self, parameters: Array) -> "LinearisedEnergy":
-        """Leave out the gates that only these parameters turn, which must be at an angle of 0."""
+        """Leave out the gates that only these parameters turn, and that are at an angle of 0."""
         turning = self.by_angle != 0
         dropped = turning[:, parameters].any(axis=1) & ~turning[:, ~parameters].any(axis=1)
+        for k in np.flatnonzero(
+            dropped
+        ).tolist():  # a branch on another parameter may add to an angle
+            gate, place = self.slots[k]
+            dropped[k] = self.energy.operations[gate].data[place] == 0
         if not dropped.any():
             return self
         gates = {gate for (gate, _), gone in zip(self.slots, dropped, strict=True) if gone}
@@ -52,7 +57,7 @@ class LinearisedCost(NamedTuple):
         return self._replace(summands=summands, constant_slopes=self.constant_slopes[chosen])
 
     def without(self, parameters: Array) -> "LinearisedCost":
-        """Leave out the gates that only these parameters turn, which must be at an angle of 0."""
+        """Leave out the gates that only these parameters turn, and that are at an angle of 0."""
         return self._replace(summands=[summand.without(parameters) for summand in self.summands])
 
     def value(self) -> Combination:

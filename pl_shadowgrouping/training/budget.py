@@ -1,5 +1,6 @@
 """How a run's shots are shared by its rounds, a pilot of the noise and the final energy."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -114,21 +115,22 @@ class ShotBudget:
 
 
 @dataclass(frozen=True)
-class LargerRound:
-    """A sampler that gives a round at least so many shots."""
+class BoundedRound:
+    """A sampler that keeps the shots of a round within bounds."""
 
     sampler: Sampler
-    shots: float
+    least: float = 0.0
+    most: float = math.inf
 
     @property
     def left(self) -> int:
         return self.sampler.left
 
     def slopes(self, questions: Sequence[SlopeRequest], shots: float) -> list[Slopes]:
-        return self.sampler.slopes(questions, max(shots, self.shots))
+        return self.sampler.slopes(questions, min(max(shots, self.least), self.most))
 
     def energies(self, points: Array, shots: float) -> tuple[Array, Array]:
-        return self.sampler.energies(points, max(shots, self.shots))
+        return self.sampler.energies(points, min(max(shots, self.least), self.most))
 
     def least_for_slopes(self, questions: Sequence[SlopeRequest]) -> int:
         return self.sampler.least_for_slopes(questions)

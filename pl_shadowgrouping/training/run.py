@@ -16,7 +16,7 @@ from ..support.checks import warn
 from ..support.runtime import progress_bar
 from . import checkpoint_v2
 from . import run_messages as messages
-from .budget import LargerRound, ShotBudget, TrainingLimits
+from .budget import BoundedRound, ShotBudget, TrainingLimits
 from .interface import AnsatzFacts, Goal, Sampler, Step
 from .model_search import ModelSearch
 from .outcomes import LowestOutcome, is_diagonal
@@ -34,6 +34,9 @@ _TRIFLE, _ADDED_ROUND = 0.02, 0.05
 # loose tolerance, or a budget that would not last for so many rounds, makes a round smaller.
 _MITIGATED_SHOTS, _MITIGATED_ROUNDS = 100_000, 8
 _MITIGATED_SHARE = 0.35  # of max_rounds, kept for mitigated slopes
+# Without a tolerance, this share of training goes to so many mitigated rounds, if each then has
+# `_MITIGATED_SHOTS` for every trained gate. Otherwise their noise may cost more than the bias does.
+_BUDGET_SHARE, _BUDGET_ROUNDS = 0.5, 3
 _WAITS_IF_MITIGATED = 2  # for one round: a pilot, and the rest
 
 
@@ -84,7 +87,9 @@ class TrainingRun:
         start = cost.traced_at(self._typical_point(), cost.trains_coeffs, search.frozen)
         first_round = search.least_shots(self._state, SlopeSampler(setup.backend, self._planner, 0))
         self._budget = ShotBudget(setup, self._planner, start, first_round, limits)
-        self._sampler = SlopeSampler(setup.backend, self._planner, self._budget.limit)
+        self._reserve = self._shots_for_mitigated_slopes()
+        plain_limit = self._budget.limit - self._reserve
+        self._sampler = SlopeSampler(setup.backend, self._planner, plain_limit)
         self._lowest = None
         if cost.is_one_state and not cost.trains_coeffs and is_diagonal(start):
             self._lowest = LowestOutcome(start, cost.facts.gates)
@@ -140,6 +145,32 @@ class TrainingRun:
             moves = ~self._search.frozen & (rates > 0)
             point[moves] += _NUDGE / rates[moves]
         return point
+
+    def _shots_for_mitigated_slopes(self) -> int:
+        """Return what a run without a tolerance keeps back from its plain rounds."""
+        limits, reserve = self._limits, int(_BUDGET_SHARE * self._budget.limit)
+        if limits.tolerance is not None or self._setup.method.is_plain:
+            return 0
+        if limits.max_rounds is not None and limits.max_rounds <= 2 * _WAITS_IF_MITIGATED:
+            return 0
+        each = reserve / _BUDGET_ROUNDS
+        if each < _MITIGATED_SHOTS * max(self._cost.facts.gates.sum(), 1):
+            return 0
+        sampler = self._mitigated_sampler(np.zeros(len(self._best)))
+        return reserve if sampler and self._search.least_shots(self._state, sampler) <= each else 0
+
+    def _mitigated_sampler(self, curvatures: Array) -> MitigatedSampler | None:
+        """Warn, if the method corrects this circuit's energy but not its slopes."""
+        budget = self._budget
+        sampler = MitigatedSampler(
+            self._setup, self._planner, budget.limit, budget.least_each, curvatures
+        )
+        try:
+            self._search.least_shots(self._state, sampler)
+        except ValueError as error:
+            warn(messages.slopes_unmitigated(error))
+            return None
+        return sampler
 
     def _name(self) -> str:
         """Return what a checkpoint knows this run by, whichever search takes it up."""
@@ -197,10 +228,10 @@ class TrainingRun:
 
     def _train(self) -> bool:
         """Run the rounds, and tell whether the search found the tolerance met."""
-        limits, is_mitigated = self._limits, not self._setup.method.is_plain
-        if limits.tolerance is None:
+        limits = self._limits
+        if limits.tolerance is None and not self._reserve:
             return self._descend(self._sampler, None, self._rounds)
-        if not is_mitigated:
+        if limits.tolerance is not None and self._setup.method.is_plain:
             is_met = self._descend(self._sampler, limits.tolerance, self._rounds)
             return self._polish(limits.tolerance) if is_met else False
         plain_rounds = self._rounds
@@ -214,17 +245,21 @@ class TrainingRun:
     ) -> bool:
         """Step until the search, the callback or the budget ends it. Tell whether it converged.
 
-        The first round takes the `least` shots or more, and so does each mitigated one.
+        The first round takes the `least` shots or more, and so does each mitigated one. Without a
+        tolerance, the mitigated ones take just those.
         """
         mitigated = isinstance(sampler, MitigatedSampler)
         damping = 1.0 if mitigated else self._damping
         goal_tolerance = None if tolerance is None else tolerance / damping
+        most = least if mitigated and tolerance is None else np.inf
         total = self._limits.max_shots if tolerance is None else None
         with progress_bar("Minimizing", total=total, unit="shot", unit_scale=True) as bar:
             while True:
                 goal = Goal(goal_tolerance, rounds, self._round_overhead())
                 try:
-                    latest = self._step(LargerRound(sampler, least), goal, damping, mitigated)
+                    latest = self._step(
+                        BoundedRound(sampler, least, most), goal, damping, mitigated
+                    )
                 except OutOfShotsError:
                     return False
                 if not mitigated:
@@ -287,26 +322,25 @@ class TrainingRun:
         left = self._limits.max_shots - self._backend.spent.shots
         return min(self._budget.final_shots(self._shot_variance, tolerance), left)
 
-    def _descend_mitigated(self, tolerance: float, is_met: bool) -> bool:
+    def _descend_mitigated(self, tolerance: float | None, is_met: bool) -> bool:
         """Go on from the device's minimum. Where noise has not moved it, the search soon stops."""
         if self._rounds is not None:
             done = len(self._history)
             self._rounds = done + (self._rounds - done) // _WAITS_IF_MITIGATED
-        if not self._may_go_on:
+        # A run that an earlier release stored may have spent the reserve on plain rounds.
+        if not self._may_go_on or self._budget.limit - self._backend.spent.shots < self._reserve:
             return False
         curvatures = np.zeros(len(self._best))
         if self._sampler.latest is not None:
             curvatures = self._damping * self._sampler.latest.curvatures
-        budget = self._budget
-        sampler = MitigatedSampler(
-            self._setup, self._planner, budget.limit, budget.least_each, curvatures
-        )
-        try:
-            self._search.least_shots(self._state, sampler)
-        except ValueError as error:  # the method corrects this circuit's energy, but not its slopes
-            warn(messages.slopes_unmitigated(error))
+        sampler = self._mitigated_sampler(curvatures)
+        if sampler is None:
             return is_met
         self._state = self._search.reopen(self._state)
+        if tolerance is None:
+            done = len(self._history)
+            last = min(done + _BUDGET_ROUNDS, self._rounds or done + _BUDGET_ROUNDS)
+            return self._descend(sampler, None, last, sampler.left / (last - done))
         least = min(
             self._final_shots(tolerance), _MITIGATED_SHOTS, sampler.left / _MITIGATED_ROUNDS
         )

@@ -6,7 +6,7 @@ That rests on PennyLane's decompositions alone: one that is affine on an open se
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,8 +43,10 @@ class AffineCircuit:
         leaves, self._structure = qml.pytrees.flatten(self._tape.operations)
         self._numbers = [np.array(require_known(leaf)) for leaf in leaves]
         self._moving: list[int] = []  # the places of those that the parameters change
+        self._moving_values = np.zeros(0)  # at the traced point
         self._jacobian = np.zeros((0, len(traced.point)))  # of these
         self._offsets = [_angles(s) - s.by_angle @ traced.point for s in traced.cost.summands]
+        self._is_verbatim = all(_is_verbatim(s, self._tape) for s in traced.cost.summands)
 
     @classmethod
     def of(
@@ -66,20 +68,24 @@ class AffineCircuit:
                 circuit._find_slopes(cost, parameters, far.point)
         except (TypeError, ValueError):  # its gates hold something other than arrays of numbers
             return None
-        return circuit if circuit._holds_at(far.point) else None
+        return circuit if circuit._holds_at(far.point, tape_at(far.point)) else None
 
     def at(self, point: Array) -> LinearisedCost | None:
         """Return None if the circuit is another there."""
-        if not self._holds_at(point):
+        tape, cost = self._tape_at(point), self._traced.cost
+        if not self._holds_at(point, tape):
             return None
-        pairs = zip(self._traced.cost.summands, self._offsets, strict=True)
+        if self._is_verbatim:
+            return cost._replace(summands=[_with_gates(s, tape) for s in cost.summands])
+        pairs = zip(cost.summands, self._offsets, strict=True)
         summands = [_with_angles(s, s.by_angle @ point + offsets) for s, offsets in pairs]
-        return self._traced.cost._replace(summands=summands)
+        return cost._replace(summands=summands)
 
     def _find_slopes(self, cost: TracedCost, parameters: Parameters, other: Array) -> None:
         leaves, _ = qml.pytrees.flatten(self._tape_at(other).operations)
         pairs = enumerate(zip(self._numbers, leaves, strict=True))
         self._moving = [k for k, (a, b) in pairs if not np.array_equal(a, require_known(b))]
+        self._moving_values = self._of_moving(self._numbers)
 
         def moving(vector: TensorLike) -> TensorLike:
             traced, _ = qml.pytrees.flatten(cost.tapes(parameters.nested(vector))[0].operations)
@@ -88,8 +94,7 @@ class AffineCircuit:
         vector = parameters.traceable(self._traced.point)
         self._jacobian = require_known(qml.math.jacobian(moving)(vector)).astype(float)
 
-    def _holds_at(self, point: Array) -> bool:
-        tape = self._tape_at(point)
+    def _holds_at(self, point: Array, tape: QuantumScript) -> bool:
         leaves, structure = qml.pytrees.flatten(tape.operations)
         try:
             if structure != self._structure:
@@ -101,16 +106,18 @@ class AffineCircuit:
         if not all(map(_is_same, tape.measurements, self._tape.measurements)):
             return False
         numbers = [leaf if isinstance(leaf, float) else require_known(leaf) for leaf in leaves]
-        if list(map(np.shape, numbers)) != [known.shape for known in self._numbers]:
+        shapes = [() if isinstance(number, float) else number.shape for number in numbers]
+        if shapes != [known.shape for known in self._numbers]:
             return False
         fixed = set(range(len(numbers))).difference(self._moving)
         if not all(np.array_equal(numbers[k], self._numbers[k]) for k in fixed):
             return False
-        now, then = (
-            np.concatenate([own[k] for k in self._moving], axis=None)
-            for own in (numbers, self._numbers)
-        )
-        return np.allclose(now, then + self._jacobian @ (point - self._traced.point), _SAME, _SAME)
+        predicted = self._moving_values + self._jacobian @ (point - self._traced.point)
+        errors = np.abs(self._of_moving(numbers) - predicted)
+        return bool((errors <= _SAME * (1 + np.abs(predicted))).all())
+
+    def _of_moving(self, numbers: Sequence[TensorLike]) -> Array:
+        return np.concatenate([numbers[k] for k in self._moving], axis=None)
 
 
 def _is_analytic(item: object) -> bool:
@@ -150,6 +157,25 @@ def _are_affine(near: TracedPoint, far: TracedPoint) -> bool:
 def _angles(summand: LinearisedEnergy) -> Array:
     operations = summand.energy.operations
     return np.array([operations[gate].data[place] for gate, place in summand.slots], float)
+
+
+def _is_verbatim(summand: LinearisedEnergy, tape: QuantumScript) -> bool:
+    """Tell whether the trained gates run just as they are written, and so need not be rebuilt."""
+    traced, written = summand.energy.operations, tape.operations
+    if [gate.name for gate in traced] != [gate.name for gate in written]:
+        return False
+    return all(
+        all(isinstance(value, float) for value in written[gate].data)
+        and qml.equal(traced[gate], written[gate], check_interface=False, rtol=0, atol=0)
+        for gate, _ in summand.slots
+    )
+
+
+def _with_gates(summand: LinearisedEnergy, tape: QuantumScript) -> LinearisedEnergy:
+    operations, written = list(summand.energy.operations), tape.operations
+    for gate, _ in summand.slots:
+        operations[gate] = written[gate]
+    return summand._replace(energy=replace(summand.energy, operations=operations))
 
 
 @qml.QueuingManager.stop_recording()

@@ -388,19 +388,52 @@ def test_the_result_says_that_frozen_gates_were_left_out():
     assert "omitted_gates=2" in repr(result)
 
 
+def dephased(angle, noise):
+    qml.RY(angle, 0)
+    qml.PhaseFlip(noise, 0)
+    return qml.expval(X(0) + Z(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("max_shots", "max_rounds", "mitigated_rounds"),
+    [(700_000, None, 3), (700_000, 8, 1), (700_000, 4, 0), (300_000, None, 0)],
+)
+def test_a_large_budget_alone_ends_on_mitigated_slopes(max_shots, max_rounds, mitigated_rounds):
+    """The noisy device's minimum lies 0.014 above the ideal one."""
+    energy = node(dephased, qml.device("default.mixed", seed=1))
+    limits = {"max_shots": max_shots, "max_rounds": max_rounds}
+    result = sg.minimize(energy, -2.0, args=(0.125,), mitigation="extrapolation", **limits)
+    excess = np.sin(result.params) + np.cos(result.params) + np.sqrt(2)
+    assert sum(latest.mitigated for latest in result.history) == mitigated_rounds
+    assert excess < 0.004 if mitigated_rounds else excess > 0.01
+    assert 0.99 * max_shots < result.shots <= max_shots
+    assert max_rounds is None or result.jobs <= max_rounds + 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [{"tolerance": 0.05}, {"max_shots": 1_500_000}])
+def test_slopes_that_cannot_be_mitigated_warn_and_the_final_energy_still_is(limit):
+    def circuit(angle):
+        return dephased(angle, 0.125 + 0.01 * qml.math.sin(angle))
+
+    energy = node(circuit, qml.device("default.mixed", seed=1))
+    with pytest.warns(sg.ShadowGroupingWarning, match="slopes cannot be mitigated.*PhaseFlip"):
+        result = sg.minimize(energy, -2.0, mitigation="extrapolation", **limit)
+    assert not any(latest.mitigated for latest in result.history)
+    assert result.energy.mitigation == "extrapolation"
+    error = result.energy.value - np.sin(result.params) - np.cos(result.params)
+    assert abs(error) < 4 * result.energy.std_error + result.energy.systematic_error
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("mitigation", ["auto", "extrapolation"])
 def test_training_ends_on_mitigated_slopes_where_noise_moves_the_minimum(mitigation):
-    def circuit(angle, noise):
-        qml.RY(angle, 0)
-        qml.PhaseFlip(noise, 0)
-        return qml.expval(X(0) + Z(0))
-
     # The noise shrinks X by a quarter and spares Z, which moves the minimum by 0.14 radians.
     device, lowest = qml.device("default.mixed", seed=1), -np.sqrt(2)
     options = {"args": (0.125,), "tolerance": 0.004}
-    plain = sg.minimize(node(circuit, device), -2.0, **options)
-    result = sg.minimize(node(circuit, device), -2.0, mitigation=mitigation, **options)
+    plain = sg.minimize(node(dephased, device), -2.0, **options)
+    result = sg.minimize(node(dephased, device), -2.0, mitigation=mitigation, **options)
     assert np.sin(plain.params) + np.cos(plain.params) > lowest + 0.004
     assert np.sin(result.params) + np.cos(result.params) < lowest + 0.004
     assert result.converged

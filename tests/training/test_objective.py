@@ -129,6 +129,19 @@ def test_a_gate_of_two_frozen_parameters_runs_if_either_has_moved():
         assert [gate.data[0] for gate in summand.energy.operations] == angles
 
 
+def test_a_frozen_gate_stays_where_a_branch_turns_it():
+    def circuit(x):
+        qml.PauliRot(x[0], "XY", [0, 1])
+        qml.RY(x[1] + (0.5 if x[0] > 1 else 0), 2)
+        return qml.expval(X(0) @ X(1) - Z(0) + Z(2))
+
+    objective = objective_of(circuit, np.zeros(2))
+    frozen = objective.facts.expansion.frozen
+    for first, angles in ((0.5, [0.5]), (1.5, [1.5, 0.5])):
+        [summand] = objective.at(np.array([first, 0]), True, frozen).summands
+        assert [gate.data[0] for gate in summand.energy.operations] == angles
+
+
 def test_the_expansion_reaches_past_64_qubits():
     expansion = objective_of(pairs, np.zeros(33)).facts.expansion
     assert np.allclose(expansion.gradient, -0.6)
@@ -183,6 +196,7 @@ def rewired(x):
     ("circuit", "size", "is_reused"),
     [
         (sharing, 10, True),
+        (lambda x: tilted(2 * x[0] + 0.1), 1, True),
         (lambda x: tilted(qml.numpy.clip(x[0], -1, 1)), 1, False),
         (lambda x: tilted(qml.math.abs(x[0] - 1)), 1, False),
         (lambda x: tilted(x[0] + 1e-3 * x[0] ** 2), 1, False),
