@@ -24,6 +24,7 @@ from .hamiltonians import Problem, built_molecule, molecule
 from .rivals import pennylane_grouping, pennylane_shadows
 
 SHOTS = 100_000
+WORD_SHOTS = 20_000
 # Qubits and electrons in STO-3G, or 6-31G for H2.
 SIZES = {"H2": (8, 2), "LiH": (12, 4), "H2O": (14, 10), "N2": (20, 14)}
 OURS = {"default": {}, "full": {"commutation": "full"}, "symmetry": {"symmetry": None}}
@@ -180,6 +181,26 @@ def _measure_costs(name, share, shots, variant):
     return [count, cost.circuits, planning, decorated, estimated, peak, covariance]
 
 
+def word_costs(bench, count):
+    """Time the lightest Pauli words on 12 qubits, each as an observable, once they are planned."""
+    wires = range(12)
+    words = (
+        qml.pauli.PauliWord(dict(zip(support, letters, strict=True))).operation()
+        for weight in wires[1:]
+        for support in itertools.combinations(wires, weight)
+        for letters in itertools.product("XYZ", repeat=weight)
+    )
+    operators = list(itertools.islice(words, count))
+
+    @qml.qnode(qml.device("default.qubit", seed=1), shots=WORD_SHOTS)
+    def node():
+        qml.BasicEntanglerLayers(np.full((1, len(wires)), 0.3), wires, rotation=qml.RY)
+        return [qml.expval(operator) for operator in operators]
+
+    calls = (sg.shadow_grouping(node), sg.estimate(node))
+    return [min(_cpu_seconds(call)[0] for _ in range(3)) for call in calls]
+
+
 def report(bench):
     tasks = [("H2", "density matrix"), ("H2", "commutators")]
     if not bench.quick:
@@ -216,6 +237,12 @@ def report(bench):
             [name, shots, how, *row]
             for (name, _, shots, how), row in bench.map(costs, cases).items()
         ],
+    )
+    times = bench.map(word_costs, [(count,) for count in bench.size([2000, 20_000], [200])])
+    yield table(
+        "Time of single Pauli words",
+        ["observables", "decorator, s", "estimate, s"],
+        [[count, *row] for (count,), row in times.items()],
     )
 
 

@@ -1,7 +1,7 @@
 """Errors under twirling, where the shots of one random variant of a circuit share its draw.
 
 Variants are independent of each other, so each takes the place of a shot in the variance and in
-the bounds. docs/hardware.md has the proof.
+the bounds. docs/providers.md has the proof.
 """
 
 from typing import NamedTuple

@@ -71,6 +71,16 @@ def test_a_density_matrix_lies_within_its_bounds(options, params):
     assert np.max(result.error_bound) < 0.15
 
 
+def test_a_run_s_weight_counts_in_a_bound_as_a_factor_on_its_coefficients():
+    node = qnode(lambda: qml.expval(Z(0) + Z(1) @ Z(2) + 0.3 * X(0) @ X(2)), prepare=excited)
+    runs = [sg.estimate(node, reference=bits)(PARAMS)._run for bits in (None, [1, 1, 0])]
+    weighted = list(zip((-2.0, 0.7), runs, strict=True))
+    scaled = [(1.0, run.with_coeffs(w * run.estimator.table.coeffs)) for w, run in weighted]
+    for bound in (fixed_bound, growing_bound):
+        for size in (1, 2):
+            assert bound(weighted[:size], 0.05) == pytest.approx(bound(scaled[:size], 0.05), 1e-10)
+
+
 def test_the_decorator_gives_the_same_values_from_the_same_shots():
     make = partial(qnode, elements, prepare=excited)
     batch = np.transpose([PARAMS, -PARAMS])
