@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -26,7 +27,7 @@ from .sampler_plans import RoundPlanner
 from .stored_run import Ending, StoredRun, name_of_run
 
 _NUDGE = 1e-3  # radians
-_FASTER = 3.0  # than at the start: gates that turn so fast escape the search's model
+_FASTER = 3.0  # than the search was set up for: gates that turn so fast escape its model
 _ABOUT = 2.0  # times the tolerance: a final standard error that still passes in silence
 # Of the final energy's shots: training that took under the first gets one more round of the second.
 _TRIFLE, _ADDED_ROUND = 0.02, 0.05
@@ -54,6 +55,10 @@ class TrainableCost(Protocol):
     def is_one_state(self) -> bool:
         """Whether the cost calls one QNode, once."""
 
+    @property
+    def has_curved_angles(self) -> bool:
+        """Whether the rates at which the parameters turn their gates change near the start."""
+
     def at(self, point: Array, derivatives: bool, frozen: Array) -> LinearisedCost:
         """Return the cost without the gates of the `frozen` parameters that are at 0."""
 
@@ -80,7 +85,7 @@ class TrainingRun:
         self._cost, self._setup, self._limits, self._callback = cost, setup, limits, callback
         self._backend = setup.backend
         self._search = search = ModelSearch(cost.facts)
-        self._state = search.init()
+        self._state, self._rates = search.init(), cost.facts.rates
         cost_at = partial(cost.at, frozen=search.frozen)
         self._planner = RoundPlanner(setup.options, cost_at, cost.facts.rates)
         # Only a traced coefficient keeps its term where it is 0.
@@ -97,6 +102,7 @@ class TrainingRun:
         self._history: list[Round] = []
         self._counted = copy(setup.backend.spent)  # by the rounds of the history
         self._rounds = limits.max_rounds  # that the search may take
+        self._earlier_rounds = 0  # of the history, before the search last started afresh
         self._damping = 1.0  # the factor by which the device's noise shrinks the slopes
         self._is_stopped = False  # by the callback
         name = self._name() if setup.backend.stored else ""
@@ -255,7 +261,8 @@ class TrainingRun:
         total = self._limits.max_shots if tolerance is None else None
         with progress_bar("Minimizing", total=total, unit="shot", unit_scale=True) as bar:
             while True:
-                goal = Goal(goal_tolerance, rounds, self._round_overhead())
+                own_rounds = None if rounds is None else rounds - self._earlier_rounds
+                goal = Goal(goal_tolerance, own_rounds, self._round_overhead())
                 try:
                     latest = self._step(
                         BoundedRound(sampler, least, most), goal, damping, mitigated
@@ -269,8 +276,27 @@ class TrainingRun:
                 bar.update(latest.shots)
                 # A search that took over from a stored one has not counted all rounds.
                 is_last = self._is_stopped or (rounds is not None and len(self._history) >= rounds)
+                if not is_last and self._restart_if_outrun():
+                    continue
                 if is_last or self._search.terminate(self._state, goal):
                     return tolerance is not None and latest.remaining <= tolerance
+
+    def _restart_if_outrun(self) -> bool:
+        """With an angle such as exp(x), the search's steps would soon turn a gate many times."""
+        if not self._cost.has_curved_angles or self._search.frozen.any():
+            return False
+        best, rates = self._best, self._cost.rates_at(self._best)
+        if not self._is_outrun(rates):
+            return False
+        self._rates = np.maximum(self._rates, rates)
+        facts = replace(self._cost.facts, start=best, rates=self._rates, expansion=None)
+        self._search = ModelSearch(facts)
+        self._state, self._earlier_rounds = self._search.init(best), len(self._history)
+        self._stored.hand_over(self._search)
+        return True
+
+    def _is_outrun(self, rates: Array) -> bool:
+        return bool((rates > _FASTER * self._rates)[self._rates > 0].any())
 
     def _step(self, sampler: Sampler, goal: Goal, damping: float, mitigated: bool) -> Round:
         self._state, step = self._stored.step(self._state, sampler, goal, mitigated)
@@ -357,7 +383,7 @@ class TrainingRun:
 
     def _verdict(self, is_met: bool) -> tuple[bool, str]:
         """Accept the search's estimate, unless the search could not see all of the energy."""
-        limits, rates = self._limits, self._cost.facts.rates
+        limits = self._limits
         if self._is_stopped and not is_met:
             return False, messages.STOPPED
         if limits.tolerance is None:
@@ -366,7 +392,7 @@ class TrainingRun:
             message = messages.ended_early(limits, has_rounds=self._may_go_on)
         elif self._budget.bias > limits.tolerance:
             return False, messages.truncated(limits.tolerance, self._budget.bias)
-        elif (self._cost.rates_at(self._best) > _FASTER * rates)[rates > 0].any():
+        elif self._is_outrun(self._cost.rates_at(self._best)):
             message = messages.TOO_FAST
         else:
             return True, messages.converged(self._history[-1].remaining, limits.tolerance)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,15 +63,6 @@ class Slopes(NamedTuple):
         )
 
 
-class SamplerMemory(TypedDict):
-    """All that a sampler has learnt, in JSON's types."""
-
-    seen: dict[str, tuple[list[float], float]]
-    scale: float
-    shot_variance: float
-    leakage: float | None
-
-
 class SlopeSampler:
     """Runs rounds on a backend, and learns the variance of each experiment from them."""
 
@@ -121,19 +112,6 @@ class SlopeSampler:
 
     def least_for_energies(self, points: Array) -> int:
         return sum(map(self._planner.least_shots, self._energy_parts(points)[1]))
-
-    def save(self) -> SamplerMemory:
-        return {
-            "seen": {name: (total.tolist(), n) for name, (total, n) in self._seen.items()},
-            "scale": float(self._scale),
-            "shot_variance": float(self.shot_variance),
-            "leakage": self._planner.leakage,
-        }
-
-    def load(self, saved: SamplerMemory) -> None:
-        self._seen = {name: (np.array(total), n) for name, (total, n) in saved["seen"].items()}
-        self._scale, self.shot_variance = saved["scale"], saved["shot_variance"]
-        self._planner.allow_for(saved["leakage"])
 
     def _slope_parts(
         self, questions: Sequence[SlopeRequest]

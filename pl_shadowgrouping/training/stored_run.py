@@ -97,6 +97,10 @@ class StoredRun(Generic[State]):
         self.is_searched = True  # whether the search itself took the last step
         self.is_mitigated = False  # whether the last round was
 
+    def hand_over(self, search: Search[State]) -> None:
+        """Let another search take the next rounds."""
+        self._search = search
+
     @property
     def _stored(self) -> Resumption:
         assert self._backend.stored is not None

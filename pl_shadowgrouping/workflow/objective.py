@@ -86,6 +86,13 @@ class Objective:
     def is_one_state(self) -> bool:
         return self._cost.is_one_state
 
+    @cached_property
+    def has_curved_angles(self) -> bool:
+        if not self._neighbours:
+            return True
+        near, far = (influence(traced.cost)[0] for traced in self._neighbours)
+        return not np.array_equal(near, far)
+
     def params(self, point: Array) -> object:
         """Return a point as the user gave the start: nested alike, and of the same types."""
         return self._parameters.like_given(self._whole(point))

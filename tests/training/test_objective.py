@@ -50,16 +50,27 @@ def test_an_angle_without_slope_at_the_start_is_trained(angle, size):
     assert exact(angle(result.params), tilted) < -np.sqrt(2) + 0.05
 
 
-def test_an_angle_that_outruns_the_search_is_not_called_converged():
+def test_the_search_keeps_up_with_an_angle_that_turns_ever_faster():
     def circuit(x):
         return tilted(qml.math.exp(x))
 
+    result = sg.minimize(node(circuit), -4.0, tolerance=0.02)
+    assert result.converged
+    assert exact(result.params, circuit) < -np.sqrt(2) + 0.02
+
+
+def test_an_angle_that_outruns_the_search_is_not_called_converged():
+    """Nothing near the start shows that the angle will speed up."""
+
+    def circuit(x):
+        return tilted(x + 3 * qml.numpy.maximum(x - 1, 0))
+
     with pytest.warns(sg.ShadowGroupingWarning, match="much faster here than at the start"):
-        first = sg.minimize(node(circuit), -4.0, tolerance=0.02)
+        first = sg.minimize(node(circuit), 0.3, tolerance=0.1)
     assert not first.converged
-    again = sg.minimize(node(circuit), first.params, tolerance=0.02)
+    again = sg.minimize(node(circuit), first.params, tolerance=0.1)
     assert again.converged
-    assert exact(again.params, circuit) < -np.sqrt(2) + 0.02
+    assert exact(again.params, circuit) < -np.sqrt(2) + 0.1
 
 
 def test_an_angle_that_is_no_number_never_reaches_the_device():

@@ -1,6 +1,5 @@
 """A round's energy, slopes and curvatures, against differences of exact energies."""
 
-import json
 from functools import partial
 
 import numpy as np
@@ -84,16 +83,6 @@ def test_later_rounds_and_further_questions_are_within_their_errors(circuit):
             errors = found.gradient - exact_slopes(found.point, circuit)
             assert (np.abs(errors) < 4.5 * found.variances**0.5 + 1e-5).all()
             assert found.variances.max() < 1e-3
-
-
-def test_a_sampler_goes_on_from_its_saved_memory():
-    question = [SlopeRequest(POINT, np.ones(2))]
-    first, second = sampler_of(node()), sampler_of(node())
-    first.slopes(question, 5000)
-    second.slopes(question, 40)  # puts its device's stream where the first one's is
-    second.load(json.loads(json.dumps(first.save())))
-    [one], [other] = first.slopes(question, 5000), second.slopes(question, 5000)
-    assert one.variances.tolist() == other.variances.tolist()
 
 
 def test_mitigated_rounds_are_within_their_errors_and_their_shots():
