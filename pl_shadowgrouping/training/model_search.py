@@ -249,7 +249,7 @@ class ModelSearch:
         self, state: SearchState, guide: Guide, answers: list[Slopes], goal: Goal
     ) -> SearchState:
         scales, active, probes = guide.scales, guide.active, self._probes(state)
-        probes.record(answers[1:])
+        probes.record(answers[0], answers[1:])
         fit = fit_guided(state.history, state.centre, guide, FOR_SHIFTS)
         back = (state.base - state.centre)[active] * scales
         base, radius = np.zeros(len(active)), min(2 * state.radius, LONGEST_TURN)

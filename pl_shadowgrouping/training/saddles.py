@@ -12,7 +12,7 @@ MOST_DIRECTIONS = 6
 _DISTANCE = 0.55  # radians; a well that is narrower is also shallow
 _REACH = 0.45  # radians, over which a fall counts
 _LEAST_PART = 0.15  # of a direction's largest component
-_SURE, _CLEAR = 3.0, 2.0  # standard errors, for a fall and for a rise
+_SURE, _CLEAR = 4.0, 2.0  # standard errors, for a fall and for a rise; a false fall costs the guide
 _EFFORT = 0.4  # of the shots that the same slope would get if it were a parameter's
 
 
@@ -54,10 +54,12 @@ class SaddleProbes:
             SlopeRequest(point + d, _EFFORT * importance * (d / _DISTANCE) ** 2) for d in directions
         ]
 
-    def record(self, answers: Sequence[Slopes]) -> None:
+    def record(self, centre: Slopes, answers: Sequence[Slopes]) -> None:
+        """Count only the change of slope, since the centre may still lie on a plain slope."""
         for k, answer in zip(self._open, answers, strict=True):
-            precision = 1 / (answer.variances @ self._directions[k] ** 2)
-            self.sums[k] += precision * (answer.gradient @ self._directions[k])
+            direction = self._directions[k]
+            precision = 1 / ((answer.variances + centre.variances) @ direction**2)
+            self.sums[k] += precision * ((answer.gradient - centre.gradient) @ direction)
             self.precisions[k] += precision
 
     def remaining(self, growth: float = 1.0) -> float:
