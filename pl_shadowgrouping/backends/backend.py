@@ -89,6 +89,7 @@ class Backend:
         key: TensorLike | None = None,
     ) -> None:
         """`key` is the value of a JAX key that was being traced when it seeded the device."""
+        self.device = device  # with its transforms, which the provider's lacks
         self.provider: Provider = provider_of(device)
         self._config, self.execution = config, execution
         if (key := jax_key_data(device) if key is None else key) is not None:
