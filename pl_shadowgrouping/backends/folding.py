@@ -42,22 +42,31 @@ def _other_plugins() -> set[str]:
 
 
 def check_preprocessing(device: Device, circuit: Circuit, pipeline: qml.CompilePipeline) -> None:
-    """Refuse a device whose own preprocessing takes any folded entangling gate out again.
+    """Refuse a device whose own preprocessing takes any folded entangling gate out again."""
+    state, scale = split_scale(circuit.operations)
+    if gate := cancelled_gate(state, scale or 1, pipeline):
+        raise ValueError(
+            f"The preprocessing of {device.name} removes a gate that is followed by its "
+            f"inverse, as {gate.name}, so its noise cannot be amplified. Pass "
+            "mitigation='twin'."
+        )
+
+
+@qml.QueuingManager.stop_recording()
+def cancelled_gate(
+    state: Sequence[Operator], scale: int, pipeline: qml.CompilePipeline
+) -> Operator | None:
+    """Return an entangling gate whose folds the pipeline removes, if there is one.
 
     Each kind of gate is tried alone, since those that survive would hide those that do not.
     """
-    state, scale = split_scale(circuit.operations)
     kinds = {g.name: g for g in folded(state, 1) if len(g.wires) > 1 and is_foldable(g)}
 
     def entangling(gates: Sequence[Operator]) -> int:
-        with qml.QueuingManager.stop_recording():
-            tape = QuantumScript(gates, [qml.counts(wires=list(circuit.wires))], circuit.shots)
+        tape = QuantumScript(gates, [qml.counts(wires=gates[0].wires)], shots=1)
         return sum(len(g.wires) > 1 for own in pipeline([tape])[0] for g in own.operations)
 
     for gate in kinds.values():
-        if (single := entangling([gate])) and entangling(fold_each([gate], scale or 1)) <= single:
-            raise ValueError(
-                f"The preprocessing of {device.name} removes a gate that is followed by its "
-                f"inverse, as {gate.name}, so its noise cannot be amplified. Pass "
-                "mitigation='twin'."
-            )
+        if (single := entangling([gate])) and entangling(fold_each([gate], scale)) <= single:
+            return gate
+    return None

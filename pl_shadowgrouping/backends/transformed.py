@@ -74,6 +74,20 @@ def attached_to(device: Device, config: Callable[[], ExecutionConfig]) -> Device
     return DeviceTransforms((), (*decomposing, *extra) if extra else ())
 
 
+def ahead_on(device: Device) -> tuple[BoundTransform, ...]:
+    """Return the device's transforms that are done before the planning, on the QNode's behalf."""
+    return () if untransformed(device) is device else attached_to(device, ExecutionConfig).ahead
+
+
+@qml.QueuingManager.stop_recording()
+def add_readout_noise(transforms: Sequence[BoundTransform], wires: Sequence[Hashable]) -> bool:
+    """Tell whether these models put noise into a circuit without gates, as a calibration sees."""
+    word = qml.prod(*(qml.Z([wire]) for wire in wires))
+    empty = QuantumScript([], [qml.expval(word)], shots=1)
+    tapes, _ = qml.CompilePipeline(list(filter(models_noise, transforms)))([empty])
+    return any(tape.operations for tape in tapes)
+
+
 def _needs_expval(transform: BoundTransform) -> bool:
     """Tell whether this adds readout noise that counts would escape."""
     if name_of(transform) != "add_noise":
@@ -153,6 +167,13 @@ def _on_device(operations: Sequence[Operator], energy: Energy) -> _TransformedCi
 def read_wires(energy: Energy) -> ReadWires:
     """Return the wire on which each of the table's is read."""
     return _on_device(energy.operations, energy).read_wires if energy.transforms else energy.wires
+
+
+def gates_on_device(energy: Energy) -> Sequence[Operator]:
+    """Return the energy's gates with the noise that the device's transforms add."""
+    if not energy.transforms:
+        return energy.operations
+    return _on_device(energy.operations, energy).operations
 
 
 def with_read_wires(energy: Energy) -> Energy:

@@ -12,9 +12,11 @@ from ..estimation.method import Measurement, MeasuringMethod
 from ..paulis.declarations import commutes
 from ..planning.planner import Planner
 from ..support.bits import Array
+from .extrapolation.amplifying import loses_folds, why_not_amplify
 from .extrapolation.method import ExtrapolationMethod
 from .twin.circuit import overlap_with
 from .twin.method import TwinMethod, is_compiled
+from .twin.phases import is_mostly_dephased
 from .twin.rounds import TwinWithSector
 from .twin.selection import SectorSelection
 
@@ -38,7 +40,8 @@ class AutoMethod(MeasuringMethod):
         measured = [c for c in combination.contributions if len(c.energy.planner.table)]
         must_be_twin = (
             backend.holds_version(2)  # the release that wrote this checkpoint knew only the twin
-            or backend.provider.why_not_amplify() is not None
+            or any(why_not_amplify(backend, c.energy) for c in measured)
+            or any(loses_folds(backend, c.energy) for c in measured)
             or any(self._affords_only_twin(c.energy) for c in measured)
         )
         # Near a minimum a slope is a small difference of parts that decay at different rates.
@@ -85,7 +88,7 @@ class AutoMethod(MeasuringMethod):
 def _suits_twin(contribution: Contribution, pair: TwinWithSector) -> bool:
     """The twin measures the noise on one basis state, which must hold most of the answer."""
     energy, selection = contribution.energy, pair.selection
-    if pair.sector is None:
+    if pair.sector is None or is_mostly_dephased(energy):
         return False
     rows = (energy.coeffs[[row]].toarray()[0] for row in range(energy.rows))
     if not all(_is_dominated(selection, coeffs) for coeffs in rows):

@@ -16,9 +16,19 @@ from pennylane.transforms.core import BoundTransform
 from pennylane.typing import PostprocessingFn
 
 from ...backends.backend import Backend
-from ...backends.transformed import models_noise
+from ...backends.folding import cancelled_gate
+from ...backends.general import Provider
+from ...backends.transformed import (
+    add_readout_noise,
+    ahead_on,
+    gates_on_device,
+    models_noise,
+    name_of,
+    own_pipeline,
+)
 from ...circuits.amplification import fold_each, inverse, with_channels_repeated, with_scale
-from ...circuits.energy import Experiment
+from ...circuits.energy import Energy, Experiment
+from .tuning import PILOT_SCALES
 
 
 def amplified(experiment: Experiment, scale: int, backend: Backend) -> Experiment:
@@ -32,7 +42,33 @@ def amplified(experiment: Experiment, scale: int, backend: Backend) -> Experimen
 
 def amplifies_all_noise(backend: Backend) -> bool:
     """Tell whether the only noise is that of the circuit's channels, which is surely amplified."""
-    return backend.provider.is_free and _first_noise(backend.execution.transforms, True) is None
+    transforms = (*ahead_on(backend.device), *backend.execution.transforms)
+    return backend.provider.is_free and _first_noise(transforms, True) is None
+
+
+def why_not_amplify(backend: Backend, energy: Energy) -> str | None:
+    """Give the reason and the remedy, if this energy's noise cannot be amplified as it should."""
+    if reason := backend.provider.why_not_amplify():
+        return reason
+    ahead = ahead_on(backend.device) if energy.planner.options.calibration else ()
+    if ahead and energy.wires and add_readout_noise(ahead, energy.wires):
+        return (
+            f"The device's {name_of(ahead[-1])} follows its noise model, whose readout errors so "
+            "become channels of the circuit. They would be both extrapolated and corrected by "
+            "calibration=. Leave calibration= out, or apply the noise model to the device last."
+        )
+    return None
+
+
+def loses_folds(backend: Backend, energy: Energy) -> bool:
+    """Tell whether the device's own preprocessing would have the folded circuits refused."""
+    provider = backend.provider
+    if provider.is_free or type(provider) is not Provider:  # the others fold after compiling
+        return False
+    if _first_noise(energy.transforms, False) is not None:
+        return False
+    pipeline = own_pipeline(provider.device, provider.device.setup_execution_config())
+    return cancelled_gate(gates_on_device(energy), PILOT_SCALES[1], pipeline) is not None
 
 
 def _first_noise(transforms: Sequence[BoundTransform], is_simulator: bool) -> int | None:

@@ -22,7 +22,7 @@ from ...support.bits import Array
 from ...support.checks import warn
 from ..checks import check_measurable
 from ..fidelity import arranged_fidelities
-from .amplifying import amplifies_all_noise
+from .amplifying import amplifies_all_noise, why_not_amplify
 from .decay import Decay
 from .design import Design, ShotNoise, best_design, blind_design
 from .evidence import NoiseProfile, ScaledTerms
@@ -62,7 +62,7 @@ class ExtrapolationMethod(MeasuringMethod):
         return Extrapolation(backend, combination, confidence, goal)
 
     def check(self, backend: Backend, energy: Energy) -> None:
-        if reason := backend.provider.why_not_amplify():
+        if reason := why_not_amplify(backend, energy):
             raise ValueError(f"mitigation='extrapolation' cannot amplify the noise. {reason}")
         check_measurable(energy, None)
 

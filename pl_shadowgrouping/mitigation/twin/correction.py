@@ -32,6 +32,7 @@ from .tuning import (
     LEAST_CORRECTION,
     LEAST_ERROR,
     LEAST_FIDELITY,
+    LEAST_INFIDELITY,
     LEAST_OVERLAP,
     LIKELY,
     MOST_COHERENT,
@@ -87,6 +88,12 @@ class TwinShots:
     def fidelity(self) -> tuple[float, float]:
         """F and its standard error."""
         return weighted_value(self.overlap)
+
+    @property
+    def is_flawless(self) -> bool:
+        """Tell whether the shots show no errors beyond those of the twin's own tiny angles."""
+        fidelity, error = self.fidelity
+        return 1 - fidelity < LEAST_INFIDELITY + LIKELY * error
 
     def contrast(self, sizes: Array) -> tuple[float, float]:
         """What the noise leaves of terms of these sizes on average, and its standard error."""

@@ -21,10 +21,20 @@ from ...support.checks import warn
 from ..fidelity import arranged_fidelities
 from . import checkpoint_v2
 from .correction import CorrectedGradient, TwinCorrection, TwinShots
+from .phases import is_mostly_dephased
 from .rounds import TwinEvidence, TwinRound, TwinWithSector, least_shots
 from .tuning import LEAST_FIDELITY, VARIANCE_FACTOR
 
 _MOST_GROWTH = 1e3  # of a bound over its goal, beyond which the shots needed are only "many"
+_DEPHASED = (
+    "The noise is mostly phase errors, which do not show on the twin's basis state. They are "
+    "neither corrected nor counted in systematic_error. Try mitigation='extrapolation'."
+)
+_NO_ERRORS = (
+    "The twin shows no errors, which is no proof of a perfect device. The noise may be too weak "
+    "for these shots, or it may only change phases, and systematic_error covers neither. Try "
+    "mitigation='extrapolation'."
+)
 
 
 def is_compiled(backend: Backend) -> bool:
@@ -106,6 +116,7 @@ class TwinMeasurement(Measurement):
         self._planned: dict[int, TwinRound] = {}
         self._runs: list[Run] = []
         self._leaks = np.zeros(2)
+        self._may_hide_noise = is_compiled(backend)
         self._correct = TwinCorrection
         if backend.holds_version(2):
             self._correct = checkpoint_v2.Version2Correction
@@ -217,6 +228,10 @@ class TwinMeasurement(Measurement):
                 f"The twin leaves {which} uncorrected, since {doubt}. "
                 "Try mitigation='extrapolation'."
             )
+        if any(is_mostly_dephased(self._combination.contributions[k].energy) for k in self._pairs):
+            warn(_DEPHASED)
+        elif self._may_hide_noise and any(c.twin.is_flawless and not c.doubt for c in corrections):
+            warn(_NO_ERRORS)
 
 
 def _deviations(output: _CorrectedOutput) -> WeightedRuns:

@@ -30,6 +30,7 @@ LEAST_CORRECTION = 2.0  # times its own error; a smaller one may move the value 
 # Phase errors do not show on a basis state. They change what is left of a term by about this part
 # of 1 − F.
 UNSEEN_ERRORS = 0.25
+LEAST_INFIDELITY = 1e-4  # five times what the tiny angles cost; below it the twin saw no noise
 LEAST_ERROR = 0.05  # of the correction; where the parts above come out smaller, it is by chance
 # The part of the state that is not the basis state suffers another error than the twin. On
 # molecules the two differ by less than this part of the twin's.
