@@ -83,6 +83,12 @@ def calibrate(
     # Neighbours hold opposite bits, and neither circuit is empty.
     patterns = (np.arange(len(chosen)) + np.arange(2)[:, None]) % 2
     node, experiments = _experiments(device, chosen, patterns, shots, request)
+    if len(experiments) != len(patterns):
+        raise ValueError(
+            f"device={device!r:.60} has a transform that gives each wire a circuit of its own, but "
+            "a calibration reads all wires together. Apply qml.add_noise to the device first, and "
+            "split_non_commuting after it."
+        )
     read = transformed.read_wires(experiments[0].energy)
     qubits = tuple(places[wire] for wire in chosen) if routes else provider.qubits(read)
     backend = Backend(

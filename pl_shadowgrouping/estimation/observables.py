@@ -219,7 +219,7 @@ def _stack(factors: list[TensorLike], may_be_complex: bool) -> TensorLike:
         raise ValueError(
             f"The operator is not Hermitian: a coefficient is {values[np.asarray(wrong)][0]}. "
             "Measure its Hermitian part, (H + qml.adjoint(H)) / 2, or get its complex value from "
-            "estimate."
+            "sg.estimate(qnode), which dry_run takes too."
         )
     # Compiled code cannot raise, and NaN is better than a wrong energy.
     return qml.math.real(stacked) * qml.math.where(wrong, np.nan, 1.0)

@@ -76,7 +76,7 @@ def _tabulate(
         raise ValueError(
             f"The operator is not Hermitian: the coefficient of {word} is {summed.data[index]}. "
             "Measure its Hermitian part, (H + qml.adjoint(H)) / 2, or get its complex value "
-            "from estimate."
+            "from sg.estimate(qnode), which dry_run takes too."
         )
     coeffs = summed.real.tocsr()
     coeffs.eliminate_zeros()

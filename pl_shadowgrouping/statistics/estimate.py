@@ -117,7 +117,13 @@ class Estimate:
         return complex(self.value)
 
     def __repr__(self) -> str:
-        digits = {"leakage": 3, "systematic_error": 3, "unmitigated": 8, "fidelity": 3}
+        digits = {
+            "leakage": 3,
+            "mitigation": 0,
+            "systematic_error": 3,
+            "unmitigated": 8,
+            "fidelity": 3,
+        }
         optional = "".join(
             f", {name}={_show(getattr(self, name), n)}"
             for name, n in digits.items()

@@ -296,7 +296,9 @@ def test_jobs_keep_within_the_instructions_of_a_qubit(copies):
     fullest = max(load.values()) * max(len(job.pubs[0][1]) for job in jobs)
     assert 1400 < fullest <= 2000
     assert cost.jobs == len(jobs) > unlimited.jobs
-    assert cost.seconds == pytest.approx(2 * cost.jobs + 0.35e-3 * cost.shots)
+    # IBM runs each variant in full, so a circuit's shots are rounded up to a multiple of them.
+    run = sum(len(job.pubs[0][1]) * copies * -(-job.shots // copies) for job in jobs)
+    assert cost.seconds == pytest.approx(2 * cost.jobs + 0.35e-3 * run)
 
 
 def test_a_dry_run_refuses_what_the_real_call_would():

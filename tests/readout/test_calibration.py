@@ -326,3 +326,17 @@ def test_calibrated_flips_are_not_taken_for_a_wrong_symmetry():
         plan.estimate(counts)
     with warnings.catch_warnings(action="error"):
         plan.estimate(counts, calibration=known_calibration(np.full((2, 2), 0.11), 10**6))
+
+
+def test_a_device_that_reads_each_wire_apart_is_refused_with_a_remedy_that_works():
+    def flips(measurement, **_):
+        for wire in measurement.wires:
+            qml.BitFlip(0.05, wire)
+
+    model = qml.NoiseModel({}, meas_map={qml.noise.meas_eq(qml.expval): flips})
+    device, split = qml.device("default.mixed", wires=2, seed=1), qml.transforms.split_non_commuting
+    with qml.Tracker(device) as tracker, pytest.raises(ValueError, match="add_noise to the device"):
+        sg.calibrate(qml.add_noise(split(device), model), shots=1000)
+    assert not tracker.totals
+    rates = sg.calibrate(split(qml.add_noise(device, model)), shots=40_000).rates
+    np.testing.assert_allclose(rates, 0.05, atol=4 * np.sqrt(0.05 * 0.95 / 20_000))
