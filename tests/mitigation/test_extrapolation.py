@@ -315,6 +315,21 @@ def test_noise_that_it_cannot_follow_is_warned_of(noise):
         extrapolated(node(Noisy(3, noise)))(ANGLES)
 
 
+def test_the_warning_names_the_value_that_it_concerns():
+    def prepare(angle):
+        qml.RY(angle, 0), qml.BitFlip(0.01, 0), qml.BitFlip(0.4, 1), qml.BitFlip(0.01, 2)
+
+    def measure():
+        return qml.expval(0.1 * Z(0)), qml.expval(Z(1)), qml.expval(0.1 * Z(2))
+
+    qnode = node(qml.device("default.mixed", seed=1), 10**5, prepare, measure)
+    with pytest.warns(sg.ShadowGroupingWarning, match=r"Of the 3 values.*indices \[0, 2\]"):
+        result = extrapolated(qnode)(0.3)
+    truth = np.array([0.1 * np.cos(0.3), 1, 0.1])
+    is_worse = abs(result.value - truth) > abs(result.unmitigated - truth)
+    assert is_worse.tolist() == [True, False, True]
+
+
 def with_channel(strength):
     qml.Hadamard(0), qml.BitFlip(strength, 0)
 

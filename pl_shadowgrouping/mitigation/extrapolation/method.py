@@ -1,6 +1,7 @@
 """Outputs at zero noise, as fixed sums of plain measurements at several scales of the noise."""
 
 import math
+import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -230,17 +231,32 @@ class Extrapolation(PlainMeasurement):
         """The warnings hold no figures, so Python shows each of them once."""
         if not all(map(self._shows_its_noise, self._profiles)):
             warn(_NO_DECAY)
-        if self._may_do_harm():
-            warn(_UNSURE)
+        if (harmed := self._maybe_harmed()).any():
+            warn(_UNSURE + self._naming(harmed))
 
-    def _may_do_harm(self) -> bool:
-        """The outputs are judged together, as the noise may leave any one of them alone."""
+    def _naming(self, outputs: Array) -> str:
+        """Say which of several values these outputs are. A gradient counts as one value."""
+        combination = self._combination
+        values = np.arange(len(outputs))
+        if (is_complex := combination.is_complex) is not None:
+            values = np.repeat(np.arange(len(is_complex)), np.where(is_complex, 2, 1))
+        if values[-1] == 0 or any(c.slots is not None for c in combination.contributions):
+            return ""
+        places = reprlib.repr(np.unique(values[outputs]).tolist())
+        return f" Of the {values[-1] + 1} values measured, it concerns those at indices {places}."
+
+    def _maybe_harmed(self) -> Array:
+        """(outputs,): those to blame, if all together may have got worse.
+
+        They are judged together, as the noise may leave any one of them alone.
+        """
         doubts = LEAST_CORRECTION * self._pooled(lambda terms: terms.systematic_errors)
         if not amplifies_all_noise(self._backend):
             doubts += self._pooled(lambda terms: terms.unexplained)
-        doubt, correction = np.linalg.norm([doubts, self.values - self._unmitigated], axis=1)
+        corrections = np.abs(self.values - self._unmitigated)
+        doubt, correction = np.linalg.norm([doubts, corrections], axis=1)
         noise = math.sqrt(self._pooled(lambda terms: terms.rough_variances, power=2).sum())
-        return bool(RESOLVED * noise < correction < doubt)
+        return (corrections < doubts) & (RESOLVED * noise < correction < doubt)
 
     def _shows_its_noise(self, contribution: int) -> bool:
         """Tell whether the scales differ, or else are known to be the same for a good reason."""
