@@ -13,7 +13,7 @@ from pennylane.devices import Device
 from .backends import transformed
 from .backends.backend import Backend
 from .backends.providers import provider_of
-from .backends.router import RoutingProvider
+from .backends.routing_provider import RoutingProvider
 from .backends.validity import conditions_of
 from .circuits.energy import Experiment
 from .paulis.operators import sorted_wires

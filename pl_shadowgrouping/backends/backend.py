@@ -25,11 +25,11 @@ from ..support.bits import Array
 from . import checkpoint_v1, simulator, transformed
 from .checkpoint_v1 import RulesV1
 from .few_jobs import in_few_jobs
-from .general import Provider, counting
 from .journal import BatchOrigin, Checkpoint, Journal, draws, new_name
 from .journal.draws import States
 from .journal.keys import device_key
 from .journal.plans import BatchPlans
+from .provider import Provider, counting
 from .providers import provider_of
 from .reading import read_run, term_estimates
 from .resumption import Resumption

@@ -33,8 +33,8 @@ from ..readout.settings import packed_bases
 from ..statistics.linear import LinearEstimator
 from ..support.bits import Array
 from ..support.checks import check_count, warn
-from .general import Provider
 from .journal import Checkpoint, Journal, JournalEntry, keys
+from .provider import Provider
 
 # That release's tuning of the plan in a sector. planning/symmetric/choice.py explains it.
 _AUTO_RATIO, _LEAST_RATIO = 0.45, 1.3

@@ -13,11 +13,11 @@ from pennylane.typing import Result
 from ..readout.circuits import Circuit
 from ..support.runtime import progress_bar
 from . import checkpoint_v1
-from .general import Item, JobFailedError, PreparedItem, Provider, Receipt
 from .journal import Journal, JournalEntry, RunningResult, by_receipt, new_name
 from .journal.claims import FormerKeys
 from .journal.entries import VERSION
 from .journal.keys import device_key, item_keys
+from .provider import Item, JobFailedError, PreparedItem, Provider, Receipt
 
 _MOST_OTHER_ERRORS = 9  # that are noted on the one that is raised
 

@@ -12,8 +12,8 @@ from ..readout.rates import VERSION, Calibration
 from ..support.checks import warn
 from . import transformed
 from .fingerprints import fingerprint
-from .general import Provider
 from .journal import Checkpoint
+from .provider import Provider
 from .providers import provider_of
 
 _FRESH = timedelta(days=1)  # providers calibrate about daily

@@ -14,7 +14,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 from pl_shadowgrouping.backends import backend, checkpoint_v1
-from pl_shadowgrouping.backends.general import Provider
+from pl_shadowgrouping.backends.provider import Provider
 from pl_shadowgrouping.planning.planner import Planner
 
 from .checkpoint_calls import ANGLES, ESTIMATES, Numbered, energy, givens, hopping, qnode

@@ -21,7 +21,7 @@ from pl_shadowgrouping.backends.fingerprints import (
     joint_fingerprint,
     state_fingerprints,
 )
-from pl_shadowgrouping.backends.general import JobFailedError, Provider, Receipt
+from pl_shadowgrouping.backends.provider import JobFailedError, Provider, Receipt
 
 from ..helpers import X, Y, Z, assert_close
 from ..stand_ins import Paid

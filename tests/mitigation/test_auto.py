@@ -9,7 +9,7 @@ import pytest
 
 import pl_shadowgrouping as sg
 from benchmarks.noisy import Noisy, depolarising, on_each
-from pl_shadowgrouping.backends.general import Provider
+from pl_shadowgrouping.backends.provider import Provider
 
 from ..helpers import X, Y, Z
 from .test_twin import ANGLE, heisenberg, hopping, ideal, in_cnots, layer, node, superposed

@@ -9,7 +9,7 @@ import pennylane as qml
 import pytest
 
 import pl_shadowgrouping as sg
-from pl_shadowgrouping.backends.general import Provider
+from pl_shadowgrouping.backends.provider import Provider
 
 from ..helpers import X, Y, Z
 from ..stand_ins import Paid

@@ -11,7 +11,7 @@ from ...readout.outcomes import Outcomes
 from ...statistics.leakage import warn_if_leaking
 from ...statistics.run import Run
 from .. import simulator
-from ..general import Provider
+from ..provider import Provider
 from .entries import JournalEntry, new_name
 from .journal import Journal
 from .keys import device_key, experiment_keys

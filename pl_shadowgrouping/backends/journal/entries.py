@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ..general import Receipt
+from ..provider import Receipt
 
 VERSION = 3  # of the checkpoint's format
 

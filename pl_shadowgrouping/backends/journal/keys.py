@@ -7,7 +7,7 @@ import numpy as np
 from ...circuits.energy import Experiment
 from ...readout.circuits import Circuit
 from ..fingerprints import fingerprint, joint_fingerprint, stable_repr, state_fingerprints
-from ..general import Item, Provider
+from ..provider import Item, Provider
 
 
 def device_key(provider: Provider, qubits: Sequence[int] | None, conditions: str) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from ...support import files
-from ..general import Receipt
+from ..provider import Receipt
 from .entries import Content, JournalEntry, RunningResult, by_receipt
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pennylane.devices import Device
 
-from ..general import Provider
+from ..provider import Provider
 from ..transformed import untransformed
 
 # The class of a device, or one of its bases, and the file that serves it.

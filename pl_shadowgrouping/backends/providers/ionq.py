@@ -19,8 +19,8 @@ from pennylane_ionq.ops import GPI, GPI2, MS
 from ...planning.limits import ShotRange
 from ...readout.circuits import Circuit
 from ...support.checks import warn
-from ..general import Provider
 from ..jobs import Item, PreparedItem
+from ..provider import Provider
 from ..replies import MALFORMED, JobFailedError
 from . import private
 from .native_gates import NativeGateSet

@@ -17,7 +17,7 @@ from pennylane.typing import PostprocessingFn
 
 from ...backends.backend import Backend
 from ...backends.folding import cancelled_gate
-from ...backends.general import Provider
+from ...backends.provider import Provider
 from ...backends.transformed import (
     add_readout_noise,
     ahead_on,

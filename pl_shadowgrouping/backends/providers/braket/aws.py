@@ -16,8 +16,8 @@ from ....planning.limits import ShotRange
 from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
 from ....support.checks import MAX_SHOTS, warn
-from ...general import Provider
 from ...jobs import Accepted, Item, PreparedItem, Receipt, with_equal_shots
+from ...provider import Provider
 from ...replies import MALFORMED, JobFailedError
 from ..native_gates import NativeGateSet
 from . import chip, private

@@ -3,7 +3,7 @@
 from pennylane.devices import Device
 
 from ...fingerprints import fingerprint
-from ...general import Provider
+from ...provider import Provider
 from . import private
 
 

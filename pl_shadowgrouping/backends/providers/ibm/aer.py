@@ -19,8 +19,8 @@ from ....circuits.amplification import split_scale
 from ....readout.circuits import Circuit
 from ....readout.rates import Calibration
 from ....support.private import with_wires
-from ...general import Provider
 from ...jobs import Item, PreparedItem
+from ...provider import Provider
 from ..private import for_one_job
 from .common import QiskitProvider
 from .compiler import BoundCircuit, values_of

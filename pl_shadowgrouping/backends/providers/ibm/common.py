@@ -19,8 +19,8 @@ from ....readout.circuits import Circuit
 from ....support.checks import warn
 from ... import transformed
 from ...fingerprints import fingerprint
-from ...general import counting
-from ...router import RoutingProvider
+from ...provider import counting
+from ...routing_provider import RoutingProvider
 from .compiler import BoundCircuit, StructureCompiler
 from .layout import Chip
 from .native_gates import VIRTUAL

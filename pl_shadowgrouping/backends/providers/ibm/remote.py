@@ -27,8 +27,8 @@ from ....readout.rates import Calibration
 from ....support.checks import warn
 from ....support.private import with_wires
 from ....support.versions import tracked_specs
-from ...general import counting
 from ...jobs import Item, PreparedItem, Receipt
+from ...provider import counting
 from . import private, results
 from .common import NoiseEntry, QiskitProvider, noise_errors, noise_name
 from .compiler import BoundCircuit, CompiledCircuit, values_of

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from pennylane.devices import ExecutionConfig
 
 from ..readout.circuits import Circuit
-from .general import Provider
+from .provider import Provider
 
 
 class RoutingProvider(Provider, ABC):

@@ -1,4 +1,4 @@
-"""The general path, which any PennyLane device takes. A provider's file changes what it must."""
+"""How any PennyLane device is driven. The classes in providers/ override what they must."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
