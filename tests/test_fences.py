@@ -130,7 +130,7 @@ def test_a_paid_gradient_leaves_nothing_in_the_frames_around_it(tmp_path):
             code = frame.f_code
             if code.co_flags & inspect.CO_NEWLOCALS and "pennylane" in code.co_filename:
                 own = {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
-                foreign.append(frame.f_locals.keys() - own)
+                foreign.append(set(frame.f_locals) - own)
         return value
 
     qml.grad(function)(trainable())

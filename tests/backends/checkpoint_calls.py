@@ -32,8 +32,10 @@ class Numbered(qml.devices.Device):
         wires, shots = tape.measurements[0].wires, tape.shots.total_shots
         exact = qml.tape.QuantumScript(tape.operations, [qml.probs(wires=wires)])
         chances = qml.device("default.qubit", wires=4).execute(exact).round(9)
-        # NumPy promises that this generator's stream never changes.
-        counts = np.random.RandomState(number).multinomial(shots, chances / chances.sum())
+        # This generator's stream is frozen, except that NumPy 2.5 also draws for a chance of 0.
+        counts, possible = np.zeros(len(chances), int), chances > 0
+        rng = np.random.RandomState(number)
+        counts[possible] = rng.multinomial(shots, (chances / chances.sum())[possible])
         self.paid, self.shots_paid = self.paid + 1, self.shots_paid + shots
         return {f"{k:0{len(wires)}b}": int(count) for k, count in enumerate(counts) if count}
 
