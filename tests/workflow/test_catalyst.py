@@ -398,7 +398,7 @@ def test_the_metric_tensor_is_left_to_catalyst():
 
 
 def test_the_example_of_the_docs_trains_as_exact_descent_does(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "devices.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "catalyst.md").read_text("utf-8")
     # The other examples are marked `python`, and run without Catalyst.
     [example] = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     (tmp_path / "example.py").write_text(example, "utf-8")
