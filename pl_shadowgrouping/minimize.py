@@ -74,10 +74,9 @@ def minimize(
 def _checked_limits(
     tolerance: float | None, max_shots: int | None, max_rounds: int | None
 ) -> TrainingLimits:
-    if tolerance is None and max_shots is None:
-        tolerance, is_default = DEFAULT_TOLERANCE, True
-    else:
-        is_default = False
+    is_default = tolerance is None and max_shots is None
+    if is_default:
+        tolerance = DEFAULT_TOLERANCE
     return TrainingLimits(
         None if tolerance is None else check_precision(tolerance, "tolerance"),
         DEFAULT_MAX_SHOTS if max_shots is None else check_count("max_shots", max_shots),
