@@ -70,6 +70,9 @@ def _chunks(bases: Array, entangling: Array, shots: Array) -> list[Array]:
     order = np.lexsort(bases.T[::-1])
     order = order[~entangling[order]]
     size = 2 ** bases.shape[1]
+    most_work = len(shots) * size * (1 + _WORK_PER_OUTCOME)
+    if len(order) == len(shots) and most_work < _WORK_PER_CHUNK:
+        return [order]
     work = np.cumsum(size + _WORK_PER_OUTCOME * np.minimum(shots[order], size))
     cuts = np.flatnonzero(np.diff(work // max(_WORK_PER_CHUNK, 16 * size))) + 1
     return [*(np.split(order, cuts) if len(order) else []), *np.argwhere(entangling)]

@@ -23,8 +23,9 @@ from ..support.bits import Array, kernel
 
 _MOST_QUBITS = 14  # beyond these, a device's own kernels outweigh its overhead for each gate
 _MOST_GATE_WIRES = 6  # a wider gate's matrix takes longer to build than the device takes to run it
-# Rotations about one Pauli word. Both simulators run them as they are.
-_ROTATIONS = (qml.RX, qml.RY, qml.RZ, qml.IsingXX, qml.IsingYY, qml.IsingZZ)
+# Both simulators run these as they are: rotations about one Pauli word, and gates without angles.
+_ROTATIONS = {qml.RX, qml.RY, qml.RZ, qml.IsingXX, qml.IsingYY, qml.IsingZZ}
+_CONSTANTS = {qml.Hadamard, qml.PauliX, qml.CNOT, qml.CZ}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class NativeGates(NamedTuple):
     """What a device runs for one gate of a circuit."""
 
     pieces: list[Operator]
-    wires: list[Hashable]  # in the order of their first use
+    wires: Sequence[Hashable]  # in the order of their first use
 
 
 def native_gates(
@@ -48,16 +49,16 @@ def native_gates(
     distinct = {id(gate): gate for e in experiments for gate in e.operations}
     found, plain = dict[int, NativeGates](), list[Operator]()
     for key, gate in distinct.items():
-        if _is_rotation(gate):
-            found[key] = NativeGates([gate], list(gate.wires))
+        if _is_rotation(gate) or type(gate) in _CONSTANTS:
+            found[key] = NativeGates([gate], gate.wires.labels)
         elif _stands_alone(gate):
             plain.append(gate)
-    rotated = qml.Identity(list({wire: 0 for own in found.values() for wire in own.wires}))
+    on_their_wires = qml.Identity(list({wire: 0 for own in found.values() for wire in own.wires}))
     # A device keeps a state preparation only at the start, so it need only check its wires.
     stand_ins = [qml.Identity(g.wires) if isinstance(g, StatePrepBase) else g for g in plain]
     border = qml.Identity()
     joined = [item for gate in stand_ins for item in (gate, border)]
-    [tape], _ = pipeline([QuantumScript([rotated, border, *joined], [qml.probs()])])
+    [tape], _ = pipeline([QuantumScript([on_their_wires, border, *joined], [qml.probs()])])
     borders = [place for place, piece in enumerate(tape.operations) if piece is border]
     if len(borders) != len(plain) + 1:
         return {}
@@ -86,12 +87,17 @@ def _is_batched(gate: Operator) -> bool:
 
 
 class _SparseGate(NamedTuple):
-    """The entries of a gate's matrix less the identity, at offsets in the state vector."""
+    """A gate's matrix less the identity, as scale · values + shift · identity.
+
+    The rows and columns of its entries are offsets in the state vector.
+    """
 
     mask: int  # the bits of its qubits
     rows: Array
     columns: Array
     values: Array
+    scale: float = 1.0
+    shift: float = 0.0
 
 
 class SharedEvolution:
@@ -153,12 +159,14 @@ def _initial_state(preparation: Sequence[Operator], order: Sequence[Hashable]) -
     return vector.astype(complex).ravel() if isinstance(vector, np.ndarray) else None
 
 
-def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | None:
-    if _is_rotation(gate):  # PennyLane takes long to build these matrices
-        pattern, diagonal = _rotation_pattern(gate.name, _bits(gate, order))
+def _sparse_gate(gate: Operator, order: tuple[Hashable, ...]) -> _SparseGate | None:
+    # PennyLane takes long to build the matrices of the common gates.
+    if _is_rotation(gate):
+        mask, rows, columns, values, _, _ = _half_turn(type(gate), gate.wires.labels, order)
         half = gate.data[0] / 2
-        values = math.sin(half) * pattern.values + (math.cos(half) - 1) * diagonal
-        return _SparseGate(pattern.mask, pattern.rows, pattern.columns, values)
+        return _SparseGate(mask, rows, columns, values, math.sin(half), math.cos(half) - 1)
+    if type(gate) in _CONSTANTS:
+        return _constant(type(gate), gate.wires.labels, order)
     if _is_batched(gate):
         return None
     if type(gate) in (qml.Identity, qml.GlobalPhase):
@@ -167,13 +175,16 @@ def _sparse_gate(gate: Operator, order: Sequence[Hashable]) -> _SparseGate | Non
     is_own = all(map(gates.is_own, gates.layers(gate)))
     if not is_own or not gate.has_matrix or not 0 < len(gate.wires) <= _MOST_GATE_WIRES:
         return None
-    matrix = np.asarray(gate.matrix(), complex)
-    change = matrix - np.eye(len(matrix))
-    return _entries(change, change != 0, _bits(gate, order))
+    return _change_by(gate.matrix(), _bits(gate.wires, order))
 
 
-def _bits(gate: Operator, order: Sequence[Hashable]) -> tuple[int, ...]:
-    return tuple(1 << (len(order) - 1 - order.index(wire)) for wire in gate.wires)
+def _bits(wires: Iterable[Hashable], order: Sequence[Hashable]) -> tuple[int, ...]:
+    return tuple(1 << (len(order) - 1 - order.index(wire)) for wire in wires)
+
+
+def _change_by(matrix: Array, bits: Sequence[int]) -> _SparseGate:
+    change = np.asarray(matrix, complex) - np.eye(len(matrix))
+    return _entries(change, change != 0, bits)
 
 
 def _entries(matrix: Array, kept: Array, bits: Sequence[int]) -> _SparseGate:
@@ -185,12 +196,19 @@ def _entries(matrix: Array, kept: Array, bits: Sequence[int]) -> _SparseGate:
 
 
 @lru_cache(maxsize=1024)
-def _rotation_pattern(name: str, bits: tuple[int, ...]) -> tuple[_SparseGate, Array]:
-    """For exp(−iθP/2), return −iP and the identity, both on the entries that either has."""
-    half_turn = np.round(getattr(qml, name).compute_matrix(np.pi)).astype(complex)
-    identity = np.eye(len(half_turn))
-    kept = (half_turn != 0) | (identity != 0)
-    return _entries(half_turn, kept, bits), identity[kept]
+def _constant(
+    kind: type[Operator], wires: tuple[Hashable, ...], order: tuple[Hashable, ...]
+) -> _SparseGate:
+    return _change_by(kind.compute_matrix(), _bits(wires, order))
+
+
+@lru_cache(maxsize=1024)
+def _half_turn(
+    kind: type[Operator], wires: tuple[Hashable, ...], order: tuple[Hashable, ...]
+) -> _SparseGate:
+    """For exp(−iθP/2), return −iP on the entries that it or the identity has."""
+    matrix = np.round(kind.compute_matrix(np.pi)).astype(complex)
+    return _entries(matrix, (matrix != 0) | np.eye(len(matrix), dtype=bool), _bits(wires, order))
 
 
 def _apply(state: Array, steps: Iterable[_SparseGate]) -> None:
@@ -199,13 +217,19 @@ def _apply(state: Array, steps: Iterable[_SparseGate]) -> None:
 
 
 @kernel
-def _add_change(state: Array, mask: int, rows: Array, columns: Array, values: Array) -> None:
+def _add_change(
+    state: Array, mask: int, rows: Array, columns: Array, values: Array, scale: float, shift: float
+) -> None:
     """Add (U − 1)·state to the state, one block of the gate's qubits after another."""
-    changes = np.empty(len(values), np.complex128)
+    entries, changes = np.empty(len(values), np.complex128), np.empty(len(values), np.complex128)
+    for k in range(len(values)):
+        entries[k] = scale * values[k]
+        if rows[k] == columns[k]:
+            entries[k] += shift
     block = 0
     while block < len(state):
         for k in range(len(values)):
-            changes[k] = values[k] * state[block + columns[k]]
+            changes[k] = entries[k] * state[block + columns[k]]
         for k in range(len(values)):
             state[block + rows[k]] += changes[k]
         block = ((block | mask) + 1) & ~mask

@@ -58,6 +58,8 @@ class LinearisedCost(NamedTuple):
 
     def without(self, parameters: Array) -> "LinearisedCost":
         """Leave out the gates that only these parameters turn, and that are at an angle of 0."""
+        if not parameters.any():
+            return self
         return self._replace(summands=[summand.without(parameters) for summand in self.summands])
 
     def value(self) -> Combination:

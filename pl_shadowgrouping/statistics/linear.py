@@ -93,7 +93,9 @@ class LinearEstimator:
         if not own[largest]:
             return None
         factor = coeffs[largest] / own[largest]
-        return float(factor) if np.allclose(coeffs, factor * own, rtol=_ROUNDING, atol=0) else None
+        scaled = factor * own
+        is_close = np.abs(coeffs - scaled) <= _ROUNDING * np.abs(scaled)  # np.allclose is slow
+        return float(factor) if is_close.all() else None
 
     @cached_property
     def _nonzero_terms(self) -> int:

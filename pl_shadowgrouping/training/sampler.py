@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -143,8 +144,9 @@ class SlopeSampler:
         floors = np.array([len(part.experiment.estimator.shots) for part in parts], float)
         # Equal scores get equal shots, so that they share a job.
         counts = np.floor(scale_to(units, scores, floors) + _ROUNDING).astype(np.int64) * unit
+        resized = cache(self._planner.resized)  # many parts have the same plan and the same shots
         estimators = [
-            self._planner.resized(part.experiment.estimator, count)
+            resized(part.experiment.estimator, count)
             for part, count in zip(parts, counts.tolist(), strict=True)
         ]
         ran = self._backend.runs(self._experiments(parts, estimators))

@@ -117,7 +117,10 @@ class AffineCircuit:
         return bool((errors <= _SAME * (1 + np.abs(predicted))).all())
 
     def _of_moving(self, numbers: Sequence[TensorLike]) -> Array:
-        return np.concatenate([numbers[k] for k in self._moving], axis=None)
+        moving = [numbers[k] for k in self._moving]
+        if all(isinstance(number, float) for number in moving):  # many times quicker
+            return np.array(moving)
+        return np.concatenate(moving, axis=None)
 
 
 def _is_analytic(item: object) -> bool:

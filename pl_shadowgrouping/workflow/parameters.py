@@ -1,10 +1,12 @@
 """A user's nested parameters as one vector, and the way back."""
 
+from itertools import pairwise
+
 import numpy as np
 import pennylane as qml
 from pennylane.typing import TensorLike
 
-from ..support.bits import Array
+from ..support.bits import Array, run_starts
 from ..support.checks import warn
 from .vectors import flatten, require_known
 
@@ -29,10 +31,11 @@ class Parameters:
         self._trained = [self._leaves[k] for k in self._places]
         self.start = _checked(given, self._trained)
         self._joined, self._nest = flatten(self._trained)
+        self._starts = run_starts(map(qml.math.size, self._trained)).tolist()
 
     def like_given(self, point: Array) -> object:
         """Return a point as the user gave the start: nested alike, and of the same types."""
-        parts = np.split(point, np.cumsum([qml.math.size(leaf) for leaf in self._trained])[:-1])
+        parts = [point[start:end] for start, end in pairwise(self._starts)]
         return self._among_others(list(map(_like, parts, self._trained)))
 
     def traceable(self, point: Array) -> TensorLike:
