@@ -1,5 +1,6 @@
 """One call of an estimator or of `minimize`, which trace a QNode and then run its circuits."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,15 +25,16 @@ class EagerCall(NamedTuple):
 
 def set_up_call(qnode: qml.QNode, request: Request, open_budget: bool = False) -> EagerCall:
     """With an `open_budget`, the QNode's shots are ignored and the caller chooses its own."""
-    device = real_device(qnode)
-    options = request.on(device).options
-    unit = options.shot_unit * options.least_units
-    node = qnode.update_shots(_OPEN_BUDGET // unit * unit if open_budget else qnode.shots)
+    node = copy(qnode)
     node.diff_method = "parameter-shift"  # the caller takes its own gradients
     node = for_call(node, replace(request, open_budget=open_budget))
+    request = node.device.request  # with the device's limits
+    unit = request.options.shot_unit * request.options.least_units
+    node = node.update_shots(_OPEN_BUDGET // unit * unit if open_budget else qnode.shots)
     # One backend for all rounds, since a JAX key would repeat its shots in each.
-    backend = Backend(device, sampling_config(node), node.device.request.execution)
-    return EagerCall(node, MeasuringSetup(backend, request.method, options), request.separate)
+    backend = Backend(real_device(qnode), sampling_config(node), request.execution)
+    setup = MeasuringSetup(backend, request.method, request.options)
+    return EagerCall(node, setup, request.separate)
 
 
 def check_qnode(qnode: object) -> None:
