@@ -41,7 +41,8 @@ def sample(
     """
     states = np.atleast_2d(states)
     qubits, measured = states.shape[1].bit_length() - 1, settings[0].qubits
-    parts = np.stack([states.real, states.imag], axis=1, dtype=np.float64)
+    parts = np.empty((len(states), 2, states.shape[1]))
+    parts[:, 0], parts[:, 1] = states.real, states.imag
     words = to_codes(["Z" * measured if s.gates else s.label for s in settings], measured)
     bases = np.full((len(settings), qubits), Z, np.uint8)
     bases[:, qubits - measured :] = words[:, ::-1]

@@ -79,11 +79,11 @@ def _assembled_tapes(
 ) -> list[QuantumScript]:
     """Return what `_state_tapes` would, from gates that are already preprocessed, if all are."""
     operations = experiment.operations
-    if not native or any(id(gate) not in native for gate in operations):
+    parts = [native[key] for key in map(id, operations) if key in native]
+    if not native or len(parts) < len(operations):
         return []
-    if any(isinstance(gate, StatePrepBase) for gate in operations[1:]):
+    if any(issubclass(kind, StatePrepBase) for kind in set(map(type, operations[1:]))):
         return []
-    parts = [native[id(gate)] for gate in operations]
     state = _state_of(device, (wire for part in parts for wire in part.wires), experiment.wires)
     return [QuantumScript([piece for part in parts for piece in part.pieces], [state])]
 

@@ -99,7 +99,7 @@ class Outcomes:
     def _is_sorted(self) -> bool:
         if self.bits.shape[1] > 1 or not self.counts.all():
             return False
-        steps, words = np.diff(self.settings), self.bits[:, 0]
+        steps, words = self.settings[1:] - self.settings[:-1], self.bits[:, 0]
         return bool(((steps > 0) | ((steps == 0) & (words[1:] > words[:-1]))).all())
 
     @property

@@ -119,7 +119,7 @@ class Run(MeasuredSum):
         """Return the variance of each of the (sums, terms) rows."""
         rows = _tidy(coeffs)
         variances = np.zeros(rows.shape[0])
-        for row in np.flatnonzero(np.diff(rows.indptr)):
+        for row in np.flatnonzero(rows.indptr[1:] > rows.indptr[:-1]).tolist():
             own = slice(rows.indptr[row], rows.indptr[row + 1])
             factor = self.estimator.multiple_of_own(rows.indices[own], rows.data[own])
             if factor is None:

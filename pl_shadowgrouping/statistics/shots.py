@@ -44,7 +44,7 @@ class ShotTables:
     @cached_property
     def sizes(self) -> Array:
         """(settings,): the number of rows of each."""
-        return np.diff(self.row_starts)
+        return self.row_starts[1:] - self.row_starts[:-1]
 
     @cached_property
     def centring(self) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
@@ -139,8 +140,17 @@ class QNodeCost(TracedCost):
         return PipelinePass(self.call.qnode, arguments.positional(params), arguments.kwargs, *last)
 
     def tapes(self, params: object) -> list[QuantumScript]:
-        arguments = self._arguments
-        return [self.call.qnode.construct(arguments.positional(params), arguments.kwargs)]
+        qnode, kwargs = self.call.qnode, self._arguments.kwargs
+        args = self._arguments.positional(params)
+        # `construct` searches every term of H for trainable numbers, so it gets only odd cases.
+        if "shots" not in kwargs:
+            with qml.queuing.AnnotatedQueue() as queue:
+                returned = qnode.func(*args, **kwargs)
+            tape = QuantumScript.from_queue(queue, qnode.shots)
+            leaves, _ = qml.pytrees.flatten(returned, lambda v: isinstance(v, MeasurementProcess))
+            if len(leaves) == len(tape.measurements) == 1 and leaves[0] is tape.measurements[0]:
+                return [tape]
+        return [qnode.construct(args, kwargs)]
 
     @property
     def is_as_written(self) -> bool:

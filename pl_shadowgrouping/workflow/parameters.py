@@ -71,6 +71,8 @@ def _checked(given: object, leaves: list[TensorLike]) -> Array:
 
 def _like(values: Array, leaf: TensorLike, trained: bool = False) -> TensorLike:
     """Give numbers a leaf's shape, framework and precision. Whole numbers become floats."""
+    if type(leaf) is np.ndarray and leaf.dtype == float:  # qml.math takes long to find that out
+        return values.reshape(leaf.shape).copy()
     shaped, interface = values.reshape(qml.math.shape(leaf)).copy(), qml.math.get_interface(leaf)
     if "float" in (name := qml.math.get_dtype_name(leaf)):
         shaped = shaped.astype(name)

@@ -110,6 +110,7 @@ def test_shared_evolution_gives_the_devices_states(name, angle, start):
         *first,
         qml.Rot(angle, 0.2, -0.5, "a"),
         qml.GlobalPhase(0.3),
+        *(qml.H(3), qml.X(1), qml.CNOT([3, 0]), qml.CZ(["a", 3]), qml.CNOT(["a", 3])),
         *(gate(angle - 0.3, [1, 0]) for gate in (qml.IsingXX, qml.IsingYY, qml.IsingZZ)),
         *(gate(angle, 1) for gate in (qml.RY, qml.RZ)),
         qml.CRY(angle + 1, ["a", 0]),

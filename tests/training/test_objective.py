@@ -233,6 +233,16 @@ def test_a_trace_is_reused_only_where_the_circuit_is_the_same(circuit, size, is_
             qml.assert_equal(one, other, check_interface=False, check_trainability=False)
 
 
+def test_a_branch_that_returns_no_measurement_is_refused():
+    def circuit(x):
+        energy = tilted(x)
+        return energy if x < 1 else 0.0
+
+    objective, none = objective_of(circuit, 0.3), np.zeros(1, bool)
+    with pytest.raises(qml.exceptions.QuantumFunctionError, match="must return"):
+        objective.at(np.full(1, 2.0), False, none)
+
+
 def test_data_that_a_callback_changes_reach_the_circuit():
     data = np.array([0.2])
 

@@ -85,6 +85,26 @@ def test_later_rounds_and_further_questions_are_within_their_errors(circuit):
             assert found.variances.max() < 1e-3
 
 
+def fed_forward(x):
+    qml.RY(x[0], 0)
+    outcome = qml.measure(0, reset=True)
+    qml.cond(outcome if x[0] < 1 else ~outcome, qml.RY, qml.RX)(x[1], 1)
+    qml.RY(x[0], 1)
+    return qml.expval(qml.Z(1) + 0.5 * X(1))
+
+
+def test_rounds_with_mid_circuit_measurements_are_within_their_errors():
+    sampler = sampler_of(node(fed_forward).update(mcm_method="tree-traversal"))
+    points = np.array([POINT, [0, 0], [np.pi, 0.8]])
+    energies, variances = sampler.energies(points, 10**5)
+    errors = energies - [exact(point, fed_forward) for point in points]
+    assert (np.abs(errors) < 4 * variances**0.5).all()
+    for found in sampler.slopes([SlopeRequest(point, np.ones(2)) for point in points], 10**5):
+        errors = found.gradient - exact_slopes(found.point, fed_forward)
+        assert (np.abs(errors) < 4 * found.variances**0.5).all()
+        assert found.variances.max() < 1e-3
+
+
 def test_mitigated_rounds_are_within_their_errors_and_their_shots():
     def noisy(x):
         qml.RY(x[0], 0)
