@@ -160,16 +160,17 @@ def _initial_state(preparation: Sequence[Operator], order: Sequence[Hashable]) -
 
 
 def _sparse_gate(gate: Operator, order: tuple[Hashable, ...]) -> _SparseGate | None:
+    kind: type = type(gate)
     # PennyLane takes long to build the matrices of the common gates.
     if _is_rotation(gate):
-        mask, rows, columns, values, _, _ = _half_turn(type(gate), gate.wires.labels, order)
+        mask, rows, columns, values, _, _ = _half_turn(kind, gate.wires.labels, order)
         half = gate.data[0] / 2
         return _SparseGate(mask, rows, columns, values, math.sin(half), math.cos(half) - 1)
-    if type(gate) in _CONSTANTS:
-        return _constant(type(gate), gate.wires.labels, order)
+    if kind in _CONSTANTS:
+        return _constant(kind, gate.wires.labels, order)
     if _is_batched(gate):
         return None
-    if type(gate) in (qml.Identity, qml.GlobalPhase):
+    if kind in (qml.Identity, qml.GlobalPhase):
         return _entries(np.zeros((1, 1), complex), np.zeros((1, 1), bool), ())
     # A device may treat a user's subclass as it does the parent, whatever its matrix.
     is_own = all(map(gates.is_own, gates.layers(gate)))
