@@ -40,7 +40,7 @@ class AffineCircuit:
     def __init__(self, tape_at: Callable[[Array], QuantumScript], traced: TracedPoint) -> None:
         self._tape_at, self._traced = tape_at, traced
         self._tape = tape_at(traced.point)
-        leaves, self._structure = qml.pytrees.flatten(self._tape.operations)
+        leaves, self._structure = _taken_apart(self._tape)
         self._numbers = [np.array(require_known(leaf)) for leaf in leaves]
         self._moving: list[int] = []  # the places of those that the parameters change
         self._moving_values = np.zeros(0)  # at the traced point
@@ -82,20 +82,20 @@ class AffineCircuit:
         return cost._replace(summands=summands)
 
     def _find_slopes(self, cost: TracedCost, parameters: Parameters, other: Array) -> None:
-        leaves, _ = qml.pytrees.flatten(self._tape_at(other).operations)
+        leaves, _ = _taken_apart(self._tape_at(other))
         pairs = enumerate(zip(self._numbers, leaves, strict=True))
         self._moving = [k for k, (a, b) in pairs if not np.array_equal(a, require_known(b))]
         self._moving_values = self._of_moving(self._numbers)
 
         def moving(vector: TensorLike) -> TensorLike:
-            traced, _ = qml.pytrees.flatten(cost.tapes(parameters.nested(vector))[0].operations)
+            traced, _ = _taken_apart(cost.tapes(parameters.nested(vector))[0])
             return flatten([traced[place] for place in self._moving])[0]
 
         vector = parameters.traceable(self._traced.point)
         self._jacobian = require_known(qml.math.jacobian(moving)(vector)).astype(float)
 
     def _holds_at(self, point: Array, tape: QuantumScript) -> bool:
-        leaves, structure = qml.pytrees.flatten(tape.operations)
+        leaves, structure = _taken_apart(tape)
         try:
             if structure != self._structure:
                 return False
@@ -121,6 +121,18 @@ class AffineCircuit:
         if all(isinstance(number, float) for number in moving):  # many times quicker
             return np.array(moving)
         return np.concatenate(moving, axis=None)
+
+
+def _taken_apart(tape: QuantumScript) -> tuple[list[TensorLike], list[object]]:
+    """Return the gates' numbers, and all else about them. Most gates need no slow pytree."""
+    leaves, structure = list[TensorLike](), list[object]()
+    for gate in tape.operations:
+        numbers, settings = private.flattened(gate)
+        if not all(isinstance(number, float) for number in numbers):
+            numbers, settings = qml.pytrees.flatten(gate)
+        leaves += numbers
+        structure.append((type(gate), len(numbers), settings))
+    return leaves, structure
 
 
 def _is_analytic(item: object) -> bool:
