@@ -10,11 +10,12 @@ import pennylane as qml
 
 from ..landscapes import Landscape, Turn
 
-HALVES = ("tuning", "unseen")
+# The seed of each half. Once its results have led to a change, the unseen half gets a new one.
+HALVES = {"tuning": 0, "unseen": 2}
 PER_HALF = 3  # problems of each family
 CHEMICAL_ACCURACY = 1.6e-3
 # Tolerances, as shares of half the width of the spectrum. Few angles are trained more finely.
-_COARSE, _FINE = 0.01, 0.004
+_COARSE, _FINE, _FINEST = 0.01, 0.004, 0.002
 _ANGSTROM = 1.8897  # bohr
 
 
@@ -138,7 +139,7 @@ def _alternating(blocks, layers):
     ]
 
 
-def _qaoa(weights, qubits, layers, start, opening=None, mixer=None):
+def _qaoa(weights, qubits, layers, start, opening=None, mixer=None, share=_FINE):
     """`weights` maps the wires of each Z word to its coefficient."""
     hamiltonian = qml.sum(*(w * qml.prod(*map(qml.Z, wires)) for wires, w in weights.items()))
     gates = {1: qml.RZ, 2: qml.IsingZZ}
@@ -146,7 +147,7 @@ def _qaoa(weights, qubits, layers, start, opening=None, mixer=None):
     mixer = mixer or [(qml.RX, (wire,), 2.0) for wire in range(qubits)]
     opening = opening or [qml.Hadamard(wire) for wire in range(qubits)]
     return _finished(
-        hamiltonian, qubits, opening, _alternating([cost, mixer], layers), start, _FINE
+        hamiltonian, qubits, opening, _alternating([cost, mixer], layers), start, share
     )
 
 
@@ -162,31 +163,38 @@ def _weighted_qaoa(rng, number, start):
     return _qaoa(weights, nodes, number + 1, start)
 
 
+def _independent_set(graph):
+    weights = dict.fromkeys(graph.edges, 0.75)
+    return weights | {(node,): 1.01 - 0.75 * graph.degree(node) for node in graph}
+
+
 def _constrained_qaoa(rng, number, start):
     """Independent sets by a penalty, and a choice of half the nodes by a mixer that keeps it."""
     nodes = int(rng.integers(5, 8))
     graph = _graph(rng, nodes)
     if number < 2:
-        weights = dict.fromkeys(graph.edges, 0.75)
-        weights |= {(node,): 1.01 - 0.75 * graph.degree(node) for node in graph}
-        return _qaoa(weights, nodes, number + 2, start)
+        return _qaoa(_independent_set(graph), nodes, number + 2, start)
     weights = {pair: 0.5 * rng.normal() for pair in combinations(range(nodes), 2)}
     opening = [qml.X(wire) for wire in range(0, nodes, 2)]
     ring = [(qml.IsingXY, (wire, (wire + 1) % nodes), 2.0) for wire in range(nodes)]
     return _qaoa(weights, nodes, 3, start, opening, ring)
 
 
+def _ising_layers(qubits, strength, layers, start, share):
+    bonds, sites = _chain(qubits), [(wire,) for wire in range(qubits)]
+    terms = [-1.0 * qml.Z(a) @ qml.Z(b) for a, b in bonds]
+    terms += [-strength * qml.X(wire) for wire in range(qubits)]
+    opening = [qml.Hadamard(wire) for wire in range(qubits)]
+    blocks = [[(qml.IsingZZ, bond, 1.0) for bond in bonds], [(qml.RX, s, 1.0) for s in sites]]
+    return _finished(qml.sum(*terms), qubits, opening, _alternating(blocks, layers), start, share)
+
+
 def _shared_angles(rng, number, start):
     """The Hamiltonian's own terms, with one angle for each kind."""
     qubits, strength = int(rng.choice([4, 6])), rng.uniform(0.5, 1.5)
-    bonds, sites = _chain(qubits), [(wire,) for wire in range(qubits)]
     if number < 2:
-        terms = [-1.0 * qml.Z(a) @ qml.Z(b) for a, b in bonds]
-        terms += [-strength * qml.X(wire) for wire in range(qubits)]
-        opening = [qml.Hadamard(wire) for wire in range(qubits)]
-        blocks = [[(qml.IsingZZ, bond, 1.0) for bond in bonds], [(qml.RX, s, 1.0) for s in sites]]
-        steps = _alternating(blocks, number + 2)
-        return _finished(qml.sum(*terms), qubits, opening, steps, start, _FINE)
+        return _ising_layers(qubits, strength, number + 2, start, _FINE)
+    bonds = _chain(qubits)
     weights = {qml.X: 1.0, qml.Y: 1.0, qml.Z: strength}
     terms = [w * P(a) @ P(b) for a, b in bonds for P, w in weights.items()]
     opening = [qml.X(wire) for wire in range(qubits)]
@@ -230,6 +238,29 @@ def _redundant(rng, number, start):
     return _finished(qml.dot(rng.normal(size=3), words), 2, [], steps, start, _FINE)
 
 
+def _fine_layers(rng, number, start):
+    """Many angles at chemical accuracy, or at as fine a tolerance for spins."""
+    if number == 2:
+        steps = _layers([qml.RY, qml.RZ], qml.CNOT, 3, 3)
+        return _finished(_spins(rng, 3), 3, [], steps, start, _FINEST)
+    steps = _template(qml.StronglyEntanglingLayers, int(rng.integers(2, 5)), 4)
+    if number == 1:
+        steps = _layers([qml.RY, qml.RZ], qml.CNOT, int(rng.integers(3, 5)), 4)
+    return _finished(_hydrogens(2, rng.uniform(0.6, 1.2)), 4, [], steps, start)
+
+
+def _valleys(rng, number, start):
+    """Shared angles whose curvatures differ widely: deep layers, a heavy edge, and a penalty."""
+    nodes = int(rng.integers(4, 6))
+    if number == 0:
+        return _ising_layers(nodes, rng.uniform(0.7, 1.3), int(rng.integers(3, 5)), start, _FINEST)
+    graph = _graph(rng, nodes + 1)
+    if number == 1:
+        weights = dict.fromkeys(graph.edges, 1.0) | {min(graph.edges): rng.uniform(5, 40)}
+        return _qaoa(weights, nodes + 1, 2, start, share=_FINEST / 2)
+    return _qaoa(_independent_set(graph), nodes + 1, 2, start, share=_FINEST / 2)
+
+
 FAMILIES = {
     "templates on spins": _templates,
     "written layers on spins": _written_layers,
@@ -239,8 +270,10 @@ FAMILIES = {
     "shared angles": _shared_angles,
     "excitations": _excitations,
     "redundant and idle angles": _redundant,
+    "layers at a fine tolerance": _fine_layers,
+    "shared angles in narrow valleys": _valleys,
 }
-LAYERED = tuple(FAMILIES)[:3]
+LAYERED = tuple(family for family in FAMILIES if "layers" in family or "templates" in family)
 
 
 def names(half):
@@ -250,7 +283,7 @@ def names(half):
 @cache
 def problem(name):
     """Each family has each kind of start once in each half, on different circuits."""
-    family, half = list(FAMILIES).index(name.family), HALVES.index(name.half)
+    family, half = list(FAMILIES).index(name.family), HALVES[name.half]
     start = ("zero", "small", "uniform")[(name.number + family + half) % 3]
     build = partial(FAMILIES[name.family], np.random.default_rng([family, half, name.number]))
     with qml.QueuingManager.stop_recording():
