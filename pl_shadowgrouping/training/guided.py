@@ -14,8 +14,10 @@ from .shrinkage import Posterior, Quadratic
 LONGEST_TURN = 0.8  # radians, for one parameter in one step
 _LEAST_CURVATURE = 0.1  # of the typical one
 _ALONG = 6.0  # the variance along the free step, over that in all other directions
-_GROWTHS = np.geomspace(1.5, 10, 20)  # of a round over all before it; a small one wastes circuits
+_GROWTHS = np.geomspace(1, 6, 20)  # of a round over all before it; a small one wastes circuits
 _PROBE_GROWTH = 5.0  # at most, beyond the rest's; a probe is often clear sooner than foreseen
+# Gates that have turned far from 0 are coupled in ways that the expansion does not show.
+_COUPLING, _MOST_ERROR = 1.5, 1.2  # the Hessian's relative error: per squared radian, and at most
 BUDGET_GROWTH = 3.0  # where no tolerance is given
 
 
@@ -45,7 +47,9 @@ def guided_step(
     posterior = _posterior(model, anchor[active] * scales, guide.minimum * scales, curvatures)
     step = posterior.minimum - model.point
     # No round has yet seen whether the step gains what the model says.
-    unseen = min(guide.doubt(centre) / 2, 1) ** 2 * ((model.inverse @ step) ** 2).sum() / 2
+    widest = np.abs(centre[active] * guide.rates).max()
+    error = min(max(guide.doubt(centre) / 2, _COUPLING * widest**2), _MOST_ERROR)
+    unseen = error**2 * ((model.inverse @ step) ** 2).sum() / 2
     remaining = posterior.remaining + unseen
     excess = np.abs(step / scales * guide.rates).max() / radius
     if excess > 1:

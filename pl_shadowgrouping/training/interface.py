@@ -27,6 +27,7 @@ class AnsatzFacts:
     start: Array
     rates: Array  # for each parameter, the fastest rate at which it turns a gate; 0 for none
     gates: Array  # how many gates each turns
+    sharing: Array  # the same, where a slower gate counts by its squared share of that rate
     only_excitations: bool = False
     expansion: Expansion | None = None
 
@@ -112,7 +113,7 @@ class Search(Protocol[State]):
     def forecast(self, state: State, tolerance: float) -> float:
         """Predict the shots of training to a tolerance, after at least one round.
 
-        Only the order of magnitude is meant. It errs high for an energy without flat directions.
+        Only the order of magnitude is meant.
         """
 
     def reopen(self, state: State) -> State:

@@ -36,6 +36,11 @@ class Local(NamedTuple):
     def variances(self) -> Array:
         return np.diag(self.covariance).clip(_TINY)
 
+    @property
+    def median_curvature(self) -> float:
+        """Unlike the mean, this is not raised by a few stiff angles."""
+        return float(np.median(np.abs(self.curvatures)))
+
     def cautious_curvatures(self, margin: float) -> Array:
         """Lower each by `margin` errors, but below 0 only where the data surely say so."""
         negative = np.minimum(self.curvatures + _SIGNIFICANT * self.errors, 0)

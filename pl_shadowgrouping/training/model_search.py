@@ -33,7 +33,7 @@ _RISE = 2.0  # standard errors
 _LEAST_RADIUS, _RECOVERY = 0.1, 1.4
 # An arm is `_ARM` lengths, times a power of the noise over the height: wide against shot noise,
 # and narrow against the higher orders. It is longer where the energy curves less.
-_ARM, _ARM_POWER, _STRETCH, _FLATTEST = 1.2, 0.39, 0.25, 0.01
+_ARM, _ARM_POWER, _STRETCH, _FLATTEST = 1.0, 0.39, 0.25, 0.01
 _GUIDED_SHOTS = 1000  # for each parameter, in the first round
 _GUIDED_ROUNDS = 10  # an expansion that has not led to the minimum by then is no guide
 _FAR = 30  # times its noise: a decrement at which the model's error matters more than shots do
@@ -46,7 +46,7 @@ class ModelSearch:
         self._first, self._guide = read_expansion(facts)
         self._count, self._gates = len(facts.start), facts.gates.clip(1)
         self.tuning = tuning or _tuning_for(facts)
-        self._sharing = np.sqrt(self._gates.clip(1, _MOST_SHARING))
+        self._sharing = np.sqrt(facts.sharing.clip(1, _MOST_SHARING))
         self._scales = np.where(facts.rates > 0, facts.rates, 1) * self._sharing
 
     @property
@@ -183,6 +183,8 @@ class ModelSearch:
         if not state.is_trying and _has_risen(fit, state.history, back, scales):
             radius = max(min(state.radius, float(np.linalg.norm(back))) / 2, _LEAST_RADIUS)
         damping = np.sqrt(base.variances.mean()) / self._jitter(state, fit, goal, left)
+        if goal.tolerance is not None:
+            damping = max(damping, tuning.least_damping * base.median_curvature)
         end = Local.of(fit.model, lowest_point(fit.model, base, damping, radius))
         if state.is_trying and base.point.any():
             # A valley bends, so the point tried lies on its wall. Compare the floor beside it.
@@ -203,7 +205,7 @@ class ModelSearch:
             base=state.centre + base.point / scales,
             trail=trail,
             arms=_arms(fit, end, state.history) if tuning.uses_cross else state.arms,
-            outlook=self._outlook(state),
+            outlook=self._outlook(state, fit),
             radius=radius,
             size=fit.size,
             length=fit.model.kernel.length,
@@ -236,14 +238,17 @@ class ModelSearch:
         depth = max(goal.tolerance or 0, state.gain) / fit.curvature
         return float(min(jitter, tuning.end_jitter * depth**0.25 / np.sqrt(self._count)))
 
-    def _outlook(self, state: SearchState) -> Array:
-        """Some direction is flat as a rule, so the gain that noise hides falls as 1/√shots."""
+    def _outlook(self, state: SearchState, fit: Fit) -> Array:
+        """Shots grow as 1/tolerance where the energy curves, and as its square where it is flat.
+
+        Real runs lie about halfway between the two.
+        """
         if self.tuning.uses_cross:
             variance = state.history.energy_variances[-1] * self._sharing.mean() ** 2
         else:
             variance = (state.history.slope_variances[-1] / self._scales**2).mean()
-        unit = self.tuning.price * np.sqrt(self._count) * variance * state.last_shots
-        return np.sqrt(unit / LADDER)
+        price = self.tuning.price * self._count**self.tuning.crowding
+        return (price * variance * state.last_shots / np.sqrt(fit.curvature) / LADDER) ** (2 / 3)
 
     def _follow_guide(
         self, state: SearchState, guide: Guide, answers: list[Slopes], goal: Goal

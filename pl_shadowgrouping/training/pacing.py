@@ -10,7 +10,8 @@ from .tuning import Tuning
 
 LADDER = np.logspace(0, 20, 41)  # total shots, at which a state keeps its outlook
 _FIRST_SHARE = 1 / 13  # of the budget, at most; two more rounds can then each be three times larger
-_LARGEST_SHARE = 1 / 4  # of what is left, beyond which a round no longer grows
+# Of what is left. A round grows no further, because a long valley needs rounds more than shots.
+_LARGEST_SHARE = 1 / 12
 _LEAST_REMAINDER = 0.5  # of a round; less would change nothing
 _LEAST_SHOTS = 20  # for each parameter in a round, below which more rounds only add circuits
 _ROUNDS_PER_PARAMETER = 10

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..support.bits import Array
 
-_CAUTION = 0.85  # the quantile of the energy left that is reported
+_CAUTION = 0.75  # the quantile of the energy left that is reported
 _DRAWS = 400
 _SIZES = np.geomspace(1e-5, 10, 80)
 _FORESIGHT = 0.8  # standard deviations, by which a round is sized to be the last

@@ -2,7 +2,7 @@
 
 The model bounds that gain with cautious curvatures. Where one of them may be 0, the model alone is
 not believed, since a bent valley or a saddle looks the same. Then the last rounds must have gained
-little too, and some of them must have tried the flat directions.
+little too. Where saddles are common, some rounds must also have tried the flat directions.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,9 @@ from .tuning import Tuning
 
 _LEAST_TRAIL = 2  # rounds; one alone has measured nothing near the point that it steps to
 _TAIL = 2.0  # twice the mean of χ², times 1 + this / n, is exceeded in at most 2% of cases
+# Tolerances per squared radian, for a curvature that no round has shown. It limits the slope that
+# passes for noise, however fine the tolerance is.
+_MOST_ASSUMED = 8.0
 _NEW_GROUND = 3.0  # tolerances: a gain after which earlier tries no longer count
 
 
@@ -43,8 +46,10 @@ def prospect(
     if not may_be_flat:  # the bound alone decides, so it must allow for unlucky noise
         weight = max(weight, 1 + _TAIL / count)
     reach, unseen = tuning.reach * count**0.25 * radian, weight * best.variances
-    gain = most_gain(best.slopes**2 + unseen, curvatures, reach)
-    hidden = most_gain(unseen, curvatures.clip(0), reach)
+    least = min(tuning.softest * best.median_curvature, _MOST_ASSUMED * tolerance)
+    assumed = np.where(curvatures < 0, curvatures, curvatures.clip(least))
+    gain = most_gain(best.slopes**2 + unseen, assumed, reach)
+    hidden = most_gain(unseen, curvatures.clip(least), reach)
 
     recent = trail if may_be_flat else trail[-1:]
     progress = max(map(model.energy, recent)) - model.energy(best.point)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from ..support.bits import Array
 
@@ -73,14 +74,14 @@ class Surrogate:
         """Return that of the energies and the slopes along the span, and that of a slope across."""
         (height, length, level, tilt), places, sloped = self.kernel, self._places, self._sloped
         count, rank = places.shape
-        arms = (places[:, None] - places) / length**2
-        links = height**2 * np.exp(-(arms**2).sum(axis=2) * length**2 / 2)
+        links = height**2 * np.exp(-cdist(places, places, "sqeuclidean") / (2 * length**2))
         both_stale = np.outer(readings.stale, readings.stale)
         tilts = tilt**2 + both_stale * (height / length) ** 2
         levels = level**2 + both_stale * (height + np.abs(readings.energies).max()) ** 2
         energies = links + levels + tilts * (places @ places.T) + np.diag(readings.energy_variances)
         if not sloped:
             return energies, np.zeros((0, 0))
+        arms = (places[:, None] - places) / length**2
         outer = links / length**2 + tilts + np.diag(readings.slope_variances)
         mixed = (links[..., None] * arms + tilts[..., None] * places[:, None]).reshape(count, -1)
         slopes = -(links[..., None] * arms).transpose(0, 2, 1)[..., None] * arms[:, None]

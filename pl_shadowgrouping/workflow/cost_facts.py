@@ -1,6 +1,7 @@
 """What a cost tells before any shot, from traces at the start and beside it."""
 
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,15 @@ class CostReading(NamedTuple):
     trains_coeffs: bool  # whether any weighs a term, or enters the classical part
 
 
+class Influence(NamedTuple):
+    """What each parameter does. The first three are as in `AnsatzFacts`."""
+
+    rates: Array
+    gates: Array
+    sharing: Array
+    weighed: Array  # whether it weighs a term, or enters the classical part
+
+
 def probe_step(size: int) -> Array:
     """Return a step to a point where no slope is 0 by chance."""
     return _PROBE * np.random.default_rng(0).uniform(0.5, 1, size)
@@ -47,43 +57,43 @@ def read_cost(
     step, near = probe_step(len(start)), beside or here
     if not any(len(summand.energy.planner.table) for summand in near.summands):
         raise ValueError("The QNode measures a constant, which takes no shots. Pass an energy.")
-    rates, gates, weighed = _influences(here, near, step, probe)
+    rates, gates, sharing, weighed = _influences(here, near, step, probe)
     used = (rates > 0) | weighed
     if not used.any():
         raise ValueError(
             "The energy does not depend on params, which is the QNode's first argument. Use it "
             "for the angles of gates, through functions of its own framework."
         )
+    facts = AnsatzFacts(start[used], rates[used], gates[used], sharing[used])
     if weighed.any():
-        return CostReading(AnsatzFacts(start[used], rates[used], gates[used]), used, True)
+        return CostReading(facts, used, True)
     turned = (s.energy.operations[gate] for s in near.summands for gate, _ in s.slots)
     excitations = all(describe(gate).exchanged for gate in turned)
     expansion = None
     if beside is not None:
         expansion = _expansion(start[used], here.of(used), beside.of(used), step[used])
-    facts = AnsatzFacts(start[used], rates[used], gates[used], excitations, expansion)
+    facts = replace(facts, only_excitations=excitations, expansion=expansion)
     return CostReading(facts, used, False)
 
 
-def _influences(
-    here: LinearisedCost, near: LinearisedCost, step: Array, probe: Probe
-) -> tuple[Array, Array, Array]:
+def _influences(here: LinearisedCost, near: LinearisedCost, step: Array, probe: Probe) -> Influence:
     """Return `influence`, with rates that hold for about a radian around the start.
 
     At x = 0, x² turns its gate so slowly that a step of 1/rate would turn it many times round.
     """
-    rates, gates, weighed = influence(near)
-    unsure = ~np.isclose(influence(here)[0], rates, _SAME, 0) | ((rates == 0) & ~weighed)
+    rates, gates, sharing, weighed = influence(near)
+    unsure = ~np.isclose(influence(here).rates, rates, _SAME, 0) | ((rates == 0) & ~weighed)
     for reach in step * _WIDENING ** np.arange(_WIDENINGS)[:, None]:
         unsure &= rates * reach < 1
         if not unsure.any():
             break
         wider = np.where(unsure, _WIDENING * reach, 0)
         for far in filter(None, map(probe, (wider, -wider))):
-            speeds, turned, weighs = influence(far)
-            rates = np.maximum(rates, np.where(unsure, np.minimum(speeds, 1 / reach), 0))
-            gates, weighed = np.maximum(gates, turned), weighed | weighs
-    return rates, gates, weighed
+            there = influence(far)
+            rates = np.maximum(rates, np.where(unsure, np.minimum(there.rates, 1 / reach), 0))
+            gates, sharing = np.maximum(gates, there.gates), np.maximum(sharing, there.sharing)
+            weighed = weighed | there.weighed
+    return Influence(rates, gates, sharing, weighed)
 
 
 def _expansion(
@@ -108,16 +118,16 @@ def _expansion(
     return framed and expand(*framed, jacobian, start)
 
 
-def influence(found: LinearisedCost) -> tuple[Array, Array, Array]:
-    """Return each parameter's fastest rate, its number of gates, and whether it weighs a term."""
-    rates, gates = np.zeros((2, len(found.constant_slopes)))
+def influence(found: LinearisedCost) -> Influence:
+    rates, gates, squares = np.zeros((3, len(found.constant_slopes)))
     weighed = found.constant_slopes != 0
     for energy, _, by_weight, slots, by_angle in found.summands:
         speeds = np.abs(by_angle.T) * [top_frequency(energy, slot) for slot in slots]
         rates = np.maximum(rates, speeds.max(axis=1, initial=0))
         gates = np.maximum(gates, np.count_nonzero(speeds, axis=1))
+        squares = np.maximum(squares, (speeds**2).sum(axis=1))
         weighed |= by_weight.any(axis=0)
-    return rates, gates, weighed
+    return Influence(rates, gates, squares / np.where(rates > 0, rates, 1) ** 2, weighed)
 
 
 def gate_numbers(summand: LinearisedEnergy, left_out: Collection[Slot] = ()) -> Iterator[Array]:

@@ -90,7 +90,7 @@ class Objective:
     def has_curved_angles(self) -> bool:
         if not self._neighbours:
             return True
-        near, far = (influence(traced.cost)[0] for traced in self._neighbours)
+        near, far = (influence(traced.cost).rates for traced in self._neighbours)
         return not np.array_equal(near, far)
 
     def params(self, point: Array) -> object:
@@ -113,7 +113,7 @@ class Objective:
 
     def rates_at(self, point: Array) -> Array:
         found = self._probe(self._whole(point) - self._parameters.start)
-        return influence(found.of(self._used))[0] if found else np.zeros(len(point))
+        return influence(found.of(self._used)).rates if found else np.zeros(len(point))
 
     @cached_property
     def _affine(self) -> AffineCircuit | None:
