@@ -2,7 +2,7 @@
 
 The model bounds that gain with cautious curvatures. Where one of them may be 0, the model alone is
 not believed, since a bent valley or a saddle looks the same. Then the last rounds must have gained
-little too. Where saddles are common, some rounds must also have tried the flat directions.
+little too, and some of them must have tried the flat directions.
 """
 
 from typing import NamedTuple

@@ -38,7 +38,6 @@ class Tuning:
         trail: While some direction may be flat, the gain of this many rounds must be small too.
         trail_weight: That gain counts this many times.
         tries: So many rounds must also have measured some way out along such a direction.
-            On layered circuits, tries cost shots and found no more saddles.
         try_length: How far out they measure, in radians for each gate.
         try_share: They take this share of a round's shots.
         try_from: They begin once the model allows a gain of less than so many tolerances.
@@ -73,10 +72,10 @@ class Tuning:
     softest: float = 0.035
     trail: int = 7
     trail_weight: float = 1.2
-    tries: int = 0
-    try_length: float = 0.5
+    tries: int = 2
+    try_length: float = 0.4
     try_from: float = 1.0
-    try_share: float = 0.25
+    try_share: float = 0.5
     budget_rounds: int = 100
     ramp: float = 1.03
     cooling: float = 0.7
@@ -87,7 +86,15 @@ class Tuning:
 FOR_SHIFTS = Tuning()
 # Where the expansion is no guide to excitations, their energy is as a rule rich in saddles.
 FOR_EXCITATIONS = replace(
-    FOR_SHIFTS, memory=18, doubt=0.28, diagonal=0.4, first_shots=400, softest=0, tries=8
+    FOR_SHIFTS,
+    memory=18,
+    doubt=0.28,
+    diagonal=0.4,
+    first_shots=400,
+    softest=0,
+    tries=8,
+    try_share=0.25,
+    try_length=0.5,
 )
 FOR_CROSS = replace(
     FOR_SHIFTS,
@@ -112,7 +119,6 @@ FOR_CROSS = replace(
     tries=6,
     try_length=0.35,
     try_from=3.0,
-    try_share=0.5,
     budget_rounds=45,
     ramp=1.12,
     price=0.018,
