@@ -21,6 +21,17 @@ def tilted(angle):
     return qml.expval(Z(0) - X(0))
 
 
+def test_a_slower_gate_counts_for_less_among_those_that_share_an_angle():
+    def circuit(x):
+        for wire, factor in enumerate([-4, 2, 2]):
+            qml.RY(factor * x[0], wire)
+            qml.RX(x[1], wire)
+        return qml.expval(Z(0) + Z(1) + X(2))
+
+    facts = objective_of(circuit, np.array([0.1, 0.2])).facts
+    assert np.allclose([facts.rates, facts.gates, facts.sharing], [[4, 1], [3, 3], [1.5, 3]])
+
+
 def test_a_number_that_is_not_used_stays_and_costs_nothing():
     plain = sg.minimize(node(), np.ones(2), tolerance=0.1)
     padded = sg.minimize(node(lambda x: two_spins(x[::2])), np.array([1, 7, 1.0]), tolerance=0.1)

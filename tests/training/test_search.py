@@ -9,9 +9,9 @@ import pennylane as qml
 import pytest
 
 from benchmarks.judge.model import ModelSampler, gain_nearby
-from benchmarks.judge.problems import LAYERED, first_point, names, problem
+from benchmarks.judge.problems import LAYERED, Name, first_point, names, problem
 from benchmarks.judge.report import WRONG
-from benchmarks.judge.runs import DEFAULT_CAP, facts_of, run_search
+from benchmarks.judge.runs import DEFAULT_CAP, facts_of, modelled, run_search
 from benchmarks.landscapes import Landscape, Turn
 from pl_shadowgrouping.training.interface import Goal
 from pl_shadowgrouping.training.local import most_gain
@@ -130,8 +130,7 @@ def test_it_converges_and_foresees_its_cost(kind):
     assert landscape.energy(found[-1].best) < landscape.floor(found[-1].best) + landscape.tolerance
     assert found[-1].spent < 400_000
     forecast = search_for(landscape).forecast
-    # One round cannot tell that no direction is flat, so the forecast is high here.
-    assert found[-1].spent / 3 < forecast(found[1], landscape.tolerance) < 1e7
+    assert found[-1].spent / 3 < forecast(found[1], landscape.tolerance) < 15 * found[-1].spent
     assert forecast(found[1], 1e-8) > 1e7
 
 
@@ -221,9 +220,41 @@ def test_a_frozen_angle_that_comes_to_lie_on_a_crest_is_moved():
         assert landscape.energy(best) < 0.15 - np.hypot(1, 1.5) + WRONG * landscape.tolerance
 
 
+def test_one_round_does_not_confirm_a_wide_free_step():
+    """At the free step, the expansion misses how the two angles are coupled."""
+    hamiltonian = -Z(0) @ Z(1) - 1.2 * (X(0) + X(1))
+    landscape = small(hamiltonian, [Turn(qml.RY, (k,), k) for k in range(2)], [0, 0], 0.03)
+    for seed in range(4):
+        best = states(landscape, Goal(landscape.tolerance), seed=seed)[-1].best
+        assert landscape.energy(best) < -2.4 + 1.5 * landscape.tolerance
+
+
+def test_a_stiff_angle_does_not_hide_a_soft_one():
+    hamiltonian = 100 * Z(0) + 0.1 * Z(1)
+    landscape = small(hamiltonian, [Turn(qml.RY, (k,), k) for k in range(2)], [2.8, 1.5], 0.01)
+    best = states(landscape, Goal(landscape.tolerance))[-1].best
+    assert landscape.energy(best) < -100.1 + WRONG * landscape.tolerance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        Name("layers at a fine tolerance", "tuning", 0),
+        Name("shared angles in narrow valleys", "tuning", 1),
+    ],
+    ids=["entangling layers on H2", "one heavy edge"],
+)
+def test_it_comes_to_rest_in_a_flat_valley(name):
+    runs = [modelled(None, name, seed, False) for seed in range(2, 6)]
+    assert all(run["converged"] for run in runs)
+    assert np.median([run["left"] for run in runs]) < 1
+    assert np.median([run["shots"] for run in runs]) < DEFAULT_CAP / 2
+
+
 @pytest.mark.slow
 def test_the_figures_of_the_tuning_half():
-    """At the target of 5% wrong claims, more than 6 of 48 has a chance of 1%."""
+    """At the target of 5% wrong claims, more than 6 of 60 has a chance of 3%."""
     runs = {}
     for name in names("tuning"):
         for seed in range(2):
