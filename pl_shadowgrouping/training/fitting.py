@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     model: Surrogate
     curvature: float  # of one parameter, as a rule
     size: float  # what `SearchState.size` keeps: the height for a cross, and otherwise the doubt
-    has_crest: bool = False  # whether some gate surely curves down
+    crests: Array  # for each parameter, whether its gates surely curve down
 
 
 def fit_cross(history: History, state: SearchState, scales: Array, tuning: Tuning) -> Fit:
@@ -46,7 +46,8 @@ def fit_cross(history: History, state: SearchState, scales: Array, tuning: Tunin
         surprise = (np.log(kernel.length / tuning.length) / _LENGTH_SPREAD) ** 2 / 2
         fits.append((model.evidence - surprise, model))
     model = max(fits, key=lambda pair: pair[0])[1]
-    return Fit(model, model.kernel.height / model.kernel.length**2, model.kernel.height)
+    height, length = model.kernel[:2]
+    return Fit(model, height / length**2, height, np.zeros(count, bool))
 
 
 def fit_slopes(history: History, state: SearchState, scales: Array, tuning: Tuning) -> Fit:
@@ -61,7 +62,9 @@ def fit_slopes(history: History, state: SearchState, scales: Array, tuning: Tuni
     for own in (doubt, other) if state.size else (doubt,):
         model = _through(history, state.centre, scales, slice(None), guess, typical, own, tuning)
         surprise = (np.log(own / tuning.doubt) / _DOUBT_SPREAD) ** 2 / 2
-        fits.append((model.evidence - surprise, Fit(model, typical, own)))
+        fits.append(
+            (model.evidence - surprise, Fit(model, typical, own, _crests(curvatures, variances)))
+        )
     return max(fits, key=lambda pair: pair[0])[1]
 
 
@@ -73,7 +76,11 @@ def fit_guided(history: History, centre: Array, guide: Guide, tuning: Tuning) ->
     guess, doubt = guess / np.outer(scales, scales), guide.doubt(centre) / np.sqrt(2 * len(active))
     typical = np.diag(guess).mean()
     model = _through(history, centre, scales, active, guess, typical, doubt, tuning)
-    return Fit(model, typical, doubt, bool((curvatures < -_SURE * np.sqrt(variances)).any()))
+    return Fit(model, typical, doubt, _crests(curvatures, variances))
+
+
+def _crests(curvatures: Array, variances: Array) -> Array:
+    return curvatures < -_SURE * np.sqrt(variances)
 
 
 def _steepest_change(history: History, scales: Array) -> float:

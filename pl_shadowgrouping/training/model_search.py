@@ -27,6 +27,7 @@ from .tuning import FOR_CROSS, FOR_EXCITATIONS, FOR_SHIFTS, Tuning
 _CROSS_GATES, _CROSS_PARAMETERS = 3, 24
 _MOST_SHARING = 8  # gates; more of them on one angle hardly narrow the energy's features
 _NUDGE = 0.05  # radians, off a start that may be a saddle
+_OFF_A_CREST = np.pi / 2  # radians, to where a gate's wave falls fastest
 _ROUNDS_BEFORE_LOOKING = 2  # ahead; the first steps are too rough to go on with
 _STILL = 0.25  # of the variance that the sampler allows for
 _RISE = 2.0  # standard errors
@@ -201,7 +202,7 @@ class ModelSearch:
         return replace(
             state,
             best=best,
-            centre=best + self._lead(state, best, end, ahead.must_try, radius),
+            centre=best + self._lead(state, best, fit, end, ahead.must_try, radius),
             base=state.centre + base.point / scales,
             trail=trail,
             arms=_arms(fit, end, state.history) if tuning.uses_cross else state.arms,
@@ -217,13 +218,16 @@ class ModelSearch:
         )
 
     def _lead(
-        self, state: SearchState, best: Array, end: Local, must_try: bool, radius: float
+        self, state: SearchState, best: Array, fit: Fit, end: Local, must_try: bool, radius: float
     ) -> Array:
         """Return how far from the new best point the next round measures."""
         tuning = self.tuning
         if _shows_nothing(state.history):
             signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
             return tuning.radius * signs / self._scales
+        crests = fit.crests & (self._gates == 1)
+        if must_try and crests.any():  # beside stiff angles, the model overlooks a soft one's crest
+            return np.where(crests, _OFF_A_CREST, 0) / self._scales
         if must_try:
             return tuning.try_length * self._sharing.mean() * end.least_sure_axis() / self._scales
         if state.rounds < _ROUNDS_BEFORE_LOOKING or state.is_trying or radius < state.radius:
@@ -241,14 +245,16 @@ class ModelSearch:
     def _outlook(self, state: SearchState, fit: Fit) -> Array:
         """Shots grow as 1/tolerance where the energy curves, and as its square where it is flat.
 
-        Real runs lie about halfway between the two.
+        Real runs lie about halfway between the two, unless nothing curves at all.
         """
         if self.tuning.uses_cross:
             variance = state.history.energy_variances[-1] * self._sharing.mean() ** 2
         else:
             variance = (state.history.slope_variances[-1] / self._scales**2).mean()
         price = self.tuning.price * self._count**self.tuning.crowding
-        return (price * variance * state.last_shots / np.sqrt(fit.curvature) / LADDER) ** (2 / 3)
+        squares = price * variance * state.last_shots / LADDER
+        halfway = (squares / np.sqrt(fit.curvature)) ** (2 / 3)
+        return np.minimum(halfway, np.sqrt(squares))
 
     def _follow_guide(
         self, state: SearchState, guide: Guide, answers: list[Slopes], goal: Goal
@@ -274,7 +280,7 @@ class ModelSearch:
         worth = answers[0].shots * loss / found.quadratic.noise  # the shots that all rounds make
         outlook = np.array([found.posterior.foreseen(total / worth) for total in LADDER])
         downhill = probes.downhill()
-        is_lost = fit.has_crest or not guide.covers(best) or state.rounds >= _GUIDED_ROUNDS
+        is_lost = fit.crests.any() or not guide.covers(best) or state.rounds >= _GUIDED_ROUNDS
         if downhill is not None or is_lost:
             onward = self._nudged(best if downhill is None else best + downhill)
             return replace(

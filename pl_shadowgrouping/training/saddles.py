@@ -12,10 +12,7 @@ MOST_DIRECTIONS = 6
 _DISTANCE = 0.55  # radians; a well that is narrower is also shallow
 _REACH = 0.45  # radians, over which a fall counts
 _LEAST_PART = 0.15  # of a direction's largest component
-_SURE, _CLEAR = (
-    4.0,
-    1.75,
-)  # standard errors, for a fall and for a rise; a false fall costs the guide
+_SURE, _CLEAR = 4.0, 2.0  # standard errors, for a fall and for a rise; a false fall costs the guide
 _EFFORT = 0.4  # of the shots that the same slope would get if it were a parameter's
 
 

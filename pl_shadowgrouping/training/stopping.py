@@ -51,7 +51,8 @@ def prospect(
     gain = most_gain(best.slopes**2 + unseen, assumed, reach)
     hidden = most_gain(unseen, curvatures.clip(least), reach)
 
-    recent = trail if may_be_flat else trail[-1:]
+    # A try in a bent valley lands on its wall, after which the valley may seem to curve.
+    recent = trail if may_be_flat or tries else trail[-1:]
     progress = max(map(model.energy, recent)) - model.energy(best.point)
     must_try = may_be_flat and gain <= tuning.try_from * tolerance and tries < tuning.tries
     if must_try:

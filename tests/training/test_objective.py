@@ -61,6 +61,16 @@ def test_an_angle_without_slope_at_the_start_is_trained(angle, size):
     assert exact(angle(result.params), tilted) < -np.sqrt(2) + 0.05
 
 
+def test_a_start_without_curvature_does_not_inflate_the_planned_rounds():
+    def flat(x):
+        qml.RZ(x[0], 0)
+        qml.RZ(x[1], 1)
+        return qml.expval(Z(0) + Z(1))
+
+    result = sg.minimize(node(flat), np.array([0.3, -0.5]), tolerance=0.05, max_rounds=10)
+    assert result.shots < 20_000
+
+
 def test_the_search_keeps_up_with_an_angle_that_turns_ever_faster():
     def circuit(x):
         return tilted(qml.math.exp(x))

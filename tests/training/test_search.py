@@ -229,6 +229,14 @@ def test_one_round_does_not_confirm_a_wide_free_step():
         assert landscape.energy(best) < -2.4 + 1.5 * landscape.tolerance
 
 
+def test_a_soft_angle_that_starts_on_its_crest_is_moved():
+    steps = [Turn(qml.RY, (k,), k) for k in range(2)]
+    landscape = small(10 * Z(0) + 0.3 * Z(1), steps, [3, 0], 0.01)
+    for seed in range(3):
+        best = states(landscape, Goal(landscape.tolerance), seed=seed)[-1].best
+        assert landscape.energy(best) < -10.3 + WRONG * landscape.tolerance
+
+
 def test_a_stiff_angle_does_not_hide_a_soft_one():
     hamiltonian = 100 * Z(0) + 0.1 * Z(1)
     landscape = small(hamiltonian, [Turn(qml.RY, (k,), k) for k in range(2)], [2.8, 1.5], 0.01)
