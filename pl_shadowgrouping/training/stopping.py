@@ -54,13 +54,14 @@ def prospect(
     # A try in a bent valley lands on its wall, after which the valley may seem to curve.
     recent = trail if may_be_flat or tries else trail[-1:]
     progress = max(map(model.energy, recent)) - model.energy(best.point)
-    must_try = may_be_flat and gain <= tuning.try_from * tolerance and tries < tuning.tries
+    remaining = max(gain, tuning.trail_weight * progress)
+    if len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
+        remaining = np.inf
+
+    is_due = remaining <= tolerance or gain <= tuning.try_from * tolerance
+    must_try = may_be_flat and is_due and tries < tuning.tries
     if must_try:
         tries += 1
     elif tries >= tuning.tries and progress > _NEW_GROUND * tolerance:
         tries = 0
-
-    remaining = max(gain, tuning.trail_weight * progress)
-    if must_try or len(trail) < (tuning.trail if may_be_flat else _LEAST_TRAIL):
-        remaining = np.inf
-    return Prospect(gain, hidden, remaining, must_try, tries)
+    return Prospect(gain, hidden, np.inf if must_try else remaining, must_try, tries)

@@ -40,7 +40,8 @@ class Tuning:
         tries: So many rounds must also have measured some way out along such a direction.
         try_length: How far out they measure, in radians for each gate.
         try_share: They take this share of a round's shots.
-        try_from: They begin once the model allows a gain of less than so many tolerances.
+        try_from: They begin once the model allows a gain of less than so many tolerances, or else
+            last of all. A try gains nothing, so an early one makes a descent seem to have ended.
         budget_rounds: How many rounds share the shots where no tolerance is given.
         ramp: Each of those rounds is larger than the one before by this factor.
         cooling: There, `jitter` falls with this power of the share of the shots that is left.
@@ -70,11 +71,11 @@ class Tuning:
     noise_weight: float = 0.22
     curvature_margin: float = 1.1
     softest: float = 0.035
-    trail: int = 7
+    trail: int = 8
     trail_weight: float = 1.2
     tries: int = 2
     try_length: float = 0.4
-    try_from: float = 1.0
+    try_from: float = 0.0
     try_share: float = 0.5
     budget_rounds: int = 100
     ramp: float = 1.03
@@ -92,7 +93,9 @@ FOR_EXCITATIONS = replace(
     diagonal=0.4,
     first_shots=400,
     softest=0,
+    trail=7,
     tries=8,
+    try_from=1.0,
     try_share=0.25,
     try_length=0.5,
 )
