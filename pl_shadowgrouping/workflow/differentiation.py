@@ -24,7 +24,8 @@ from .results import first, mark_trained, pack_result, unpack_result
 
 POSTSELECTION = (
     "The circuit postselects, so the parameter-shift rule is biased if the chance of passing "
-    "depends on the parameters. Use diff_method='finite-diff' or 'spsa'."
+    "depends on the parameters. Differentiate a decorated QNode with diff_method='finite-diff' or "
+    "'spsa', and train it with one of PennyLane's optimizers."
 )
 _SHIFT_RULES = ("param_shift", "param_shift_hessian")
 _STEPPING = ("finite_diff", "spsa_grad")
