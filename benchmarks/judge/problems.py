@@ -11,7 +11,7 @@ import pennylane as qml
 from ..landscapes import Landscape, Turn
 
 # The seed of each half. Once its results have led to a change, the unseen half gets a new one.
-HALVES = {"tuning": 0, "unseen": 7}
+HALVES = {"tuning": 0, "unseen": 6}
 PER_HALF = 3  # problems of each family
 CHEMICAL_ACCURACY = 1.6e-3
 # Tolerances, as shares of half the width of the spectrum. Few angles are trained more finely.

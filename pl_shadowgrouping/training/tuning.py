@@ -71,7 +71,7 @@ class Tuning:
     noise_weight: float = 0.22
     curvature_margin: float = 1.1
     softest: float = 0.035
-    trail: int = 10
+    trail: int = 8
     trail_weight: float = 1.2
     tries: int = 2
     try_length: float = 0.4
