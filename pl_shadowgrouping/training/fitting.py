@@ -58,13 +58,12 @@ def fit_slopes(history: History, state: SearchState, scales: Array, tuning: Tuni
     typical = max(typical, _steepest_change(history, scales) / np.sqrt(len(scales)))
     guess, doubt = np.diag(tuning.diagonal * curvatures), state.size or tuning.doubt
     other = doubt * _DOUBT_STEP if state.rounds % 2 else doubt / _DOUBT_STEP
+    crests = _crests(curvatures, variances)
     fits = []
     for own in (doubt, other) if state.size else (doubt,):
         model = _through(history, state.centre, scales, slice(None), guess, typical, own, tuning)
         surprise = (np.log(own / tuning.doubt) / _DOUBT_SPREAD) ** 2 / 2
-        fits.append(
-            (model.evidence - surprise, Fit(model, typical, own, _crests(curvatures, variances)))
-        )
+        fits.append((model.evidence - surprise, Fit(model, typical, own, crests)))
     return max(fits, key=lambda pair: pair[0])[1]
 
 

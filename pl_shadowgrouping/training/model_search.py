@@ -225,10 +225,10 @@ class ModelSearch:
         if _shows_nothing(state.history):
             signs = np.random.default_rng(state.rounds).choice([-1, 1], self._count)
             return tuning.radius * signs / self._scales
-        crests = fit.crests & (self._gates == 1)
-        if must_try and crests.any():  # beside stiff angles, the model overlooks a soft one's crest
-            return np.where(crests, _OFF_A_CREST, 0) / self._scales
         if must_try:
+            crests = fit.crests & (self._gates == 1)
+            if crests.any():  # beside stiff angles, the model overlooks a soft one's crest
+                return np.where(crests, _OFF_A_CREST, 0) / self._scales
             return tuning.try_length * self._sharing.mean() * end.least_sure_axis() / self._scales
         if state.rounds < _ROUNDS_BEFORE_LOOKING or state.is_trying or radius < state.radius:
             return np.zeros(self._count)

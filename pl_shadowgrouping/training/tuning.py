@@ -46,7 +46,7 @@ class Tuning:
         ramp: Each of those rounds is larger than the one before by this factor.
         cooling: There, `jitter` falls with this power of the share of the shots that is left.
         price: The shots of a run, in units of a slope's variance at one shot, times
-            n^crowding / √(h · tolerance³). Only forecasts use these two.
+            n^crowding / √(h · tolerance³), with h at least the tolerance. Only forecasts use it.
         crowding: More angles leave more directions flat, and a cross learns those slowly.
     """
 
